@@ -1,0 +1,57 @@
+"""Decode, train and evaluate uncoupled unsourced random access (UURA) in massive MIMO."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from uura_torch.api import Stream as Stream
+    from uura_torch.api import decode as decode
+    from uura_torch.api import detect as detect
+    from uura_torch.codebook import Codebook as Codebook
+    from uura_torch.codebook import DenseCodebook as DenseCodebook
+    from uura_torch.codebook import DFTCodebook as DFTCodebook
+    from uura_torch.errors import ConvergenceWarning as ConvergenceWarning
+    from uura_torch.errors import InputError as InputError
+    from uura_torch.errors import RangeWarning as RangeWarning
+    from uura_torch.errors import StitchingWarning as StitchingWarning
+    from uura_torch.errors import UuraWarning as UuraWarning
+    from uura_torch.messages import bits_to_indices as bits_to_indices
+    from uura_torch.messages import indices_to_bits as indices_to_bits
+    from uura_torch.messages import score as score
+    from uura_torch.result import Result as Result
+    from uura_torch.simulation import Scenario as Scenario
+    from uura_torch.simulation import simulate as simulate
+
+# Names load on first use, so that `uura --help` does not wait for torch.
+_EXPORTS = {
+    "api": ("Stream", "decode", "detect"),
+    "codebook": ("Codebook", "DenseCodebook", "DFTCodebook"),
+    "errors": (
+        "ConvergenceWarning",
+        "InputError",
+        "RangeWarning",
+        "StitchingWarning",
+        "UuraWarning",
+    ),
+    "messages": ("bits_to_indices", "indices_to_bits", "score"),
+    "result": ("Result",),
+    "simulation": ("Scenario", "simulate"),
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+_SUBMODULES = ("evaluation", "geometry", "io", "layers", "likelihood", "simulation", "training")
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES, "__version__"]

@@ -1,0 +1,77 @@
+"""What every decoder takes and gives."""
+
+from abc import ABC, abstractmethod
+from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from uura_torch.codebook import Codebook
+from uura_torch.errors import UuraWarning
+from uura_torch.layers import Trace
+from uura_torch.likelihood import Observation, observe
+
+State = TypeVar("State")
+
+
+class SubSlot(NamedTuple):
+    """One received sub-slot, with all that the receiver knows about it."""
+
+    y: Tensor
+    """``[n0, M]``, complex128, in noise units."""
+    codebook: Codebook
+    power: float
+    """Its relative transmit power."""
+
+    def observation(self) -> Observation:
+        """The sub-slot as the likelihood sees it."""
+        return observe(self.y, self.codebook)
+
+    def codeword_power(self) -> Tensor:
+        """``[2^J]``: γⱼ of a user of gain 1, from the sub-slot's power and the column's norm."""
+        energy = self.codebook.energy.to(self.y.device)
+        return energy * (self.power / energy.mean())
+
+
+class Estimate(NamedTuple):
+    """A decoder's output for the sub-slots so far."""
+
+    indices: Tensor
+    """``[K̂, l]``, -1 where erased."""
+    gains: Tensor
+    """``[K̂]``, in noise units, at power 1 and for a column of mean norm."""
+    confidence: Tensor
+    """``[K̂]``, the estimated probability that the whole row is right."""
+    notices: tuple[UuraWarning, ...] = ()
+
+
+class Report(NamedTuple):
+    """What one step found besides the messages."""
+
+    gamma: Tensor
+    """``[2^J]``, in noise units."""
+    trace: Trace | None = None
+
+
+class Decoder(ABC, Generic[State]):
+    """The keyword-only arguments of a subclass's constructor are its options."""
+
+    def __init__(self, num_active: int | None) -> None:
+        self.num_active = num_active
+
+    @abstractmethod
+    def step(self, state: State | None, slot: SubSlot) -> tuple[State, Report]:
+        """Take in one sub-slot; ``state`` is None for the first and is never modified."""
+
+    @abstractmethod
+    def read(self, state: State) -> Estimate:
+        """The messages as they stand, at a cost that does not grow with the sub-slots seen."""
+
+    def finish(self, state: State) -> Estimate:
+        """The final messages, for a decoder that can revise earlier sub-blocks."""
+        return self.read(state)
+
+
+def append_column(indices: Tensor, column: Tensor) -> Tensor:
+    """``[K, l]`` and ``[K]`` to ``[K, l + 1]``."""
+    return torch.cat([indices, column[:, None]], dim=1)

@@ -1,0 +1,120 @@
+"""The paper's Algorithm 1. ``paper`` and ``unrolled`` are this class with different solvers."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from uura_torch.checks import as_choice, as_flag, as_positive
+from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_column
+from uura_torch.decoders.matching import match_probability, nearest_class, take
+from uura_torch.decoders.separation import log_gain_variance, separation_notices
+from uura_torch.detectors.counting import find_active, strongest
+from uura_torch.detectors.ml import MLDetector
+from uura_torch.errors import ConvergenceWarning, UuraWarning
+from uura_torch.geometry import running_centre
+from uura_torch.layers import Classes, ProximalSolver, Solution
+from uura_torch.layers.state import log_gain
+from uura_torch.messages import ERASED
+
+# Log-likelihood of "this class's codeword was not detected", against 0 for a perfect fit.
+_MISS_SCORE = -7.0
+
+
+class GainState(NamedTuple):
+    """The classes after some sub-slots; every tensor has K̂ rows."""
+
+    indices: Tensor
+    log_centres: Tensor
+    counts: Tensor
+    confidence: Tensor
+    num_antennas: int
+    notices: tuple[UuraWarning, ...] = ()
+
+
+def open_classes(gamma: Tensor, listed: Tensor, slot: SubSlot) -> GainState:
+    """One class for each listed codeword of the first sub-slot, strongest first."""
+    log_centres, order = (log_gain(gamma[listed]) - slot.codeword_power()[listed].log()).sort(
+        descending=True
+    )
+    ones = torch.ones_like(log_centres)
+    return GainState(listed[order, None], log_centres, ones, ones, slot.y.shape[-1])
+
+
+def stitch(state: GainState, gamma: Tensor, classes: Classes) -> GainState:
+    """Give the K̂ largest entries of γ to their nearest classes and move the centres."""
+    listed = strongest(gamma, len(state.indices))
+    log_gains = classes.log_gains(gamma, listed)
+    distances = classes.distances(log_gains).T
+    choice = nearest_class(distances)
+    variance = log_gain_variance(gamma[listed], state.num_antennas) * (
+        1 + 1 / state.counts[:, None]
+    )
+    probability = match_probability(-distances / (2 * variance), choice, _MISS_SCORE)
+    joined = (choice != ERASED).to(log_gains.dtype)
+    return state._replace(
+        indices=append_column(state.indices, take(listed, choice, ERASED)),
+        log_centres=running_centre(
+            state.log_centres, state.counts, take(log_gains, choice, 0), joined
+        ),
+        counts=state.counts + joined,
+        confidence=state.confidence * probability,
+    )
+
+
+class GainDecoder(Decoder[GainState]):
+    """Detect the first sub-slot by ML; in each later one solve P1, then stitch by gain."""
+
+    def __init__(
+        self,
+        num_active: int | None,
+        solver: Callable[..., Solution],
+        start: str,
+        threshold: float | None,
+        trace: bool,
+    ) -> None:
+        super().__init__(num_active)
+        self.solver = solver
+        self.start = as_choice("start", start, ("ml", "zero"))
+        self.threshold = None if threshold is None else as_positive("threshold", threshold)
+        self.trace = as_flag("trace", trace)
+        self.detector = MLDetector()
+
+    def step(self, state: GainState | None, slot: SubSlot) -> tuple[GainState, Report]:
+        observation = slot.observation()
+        if state is None:
+            gamma = self.detector(observation)
+            if self.num_active is not None:
+                listed = strongest(gamma, self.num_active)
+            elif self.threshold is not None:
+                listed = (gamma > self.threshold).nonzero()[:, 0]
+            else:
+                listed = find_active(gamma, observation)
+            return open_classes(gamma, listed, slot), Report(gamma)
+        start = self.detector(observation) if self.start == "ml" else observation.zeros()
+        classes = Classes(state.log_centres, slot.codeword_power().log())
+        solution = self.solver(start, observation, classes, self.trace)
+        if not solution.converged:
+            text = (
+                f"the proximal iteration stopped after {int(solution.iterations)} steps without "
+                "converging; lower eta or gain_unit, or raise max_iterations"
+            )
+            state = state._replace(notices=(ConvergenceWarning(text),))
+        return stitch(state, solution.gamma, classes), Report(solution.gamma, solution.trace)
+
+    def read(self, state: GainState) -> Estimate:
+        notices = state.notices + separation_notices(state.log_centres, state.num_antennas)
+        return Estimate(state.indices, state.log_centres.exp(), state.confidence, notices)
+
+
+def paper_decoder(
+    num_active: int | None,
+    *,
+    start: str = "ml",
+    threshold: float | None = None,
+    trace: bool = False,
+    **solver_options: Any,
+) -> GainDecoder:
+    """Algorithm 1 with fixed parameters; ``solver_options`` go to :class:`ProximalSolver`."""
+    return GainDecoder(num_active, ProximalSolver(**solver_options), start, threshold, trace)

@@ -1,0 +1,63 @@
+"""Giving each class a codeword, and how sure that choice is. A choice of -1 means none."""
+
+import math
+
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from uura_torch.messages import ERASED
+
+
+def take(values: Tensor, choice: Tensor, fill: float) -> Tensor:
+    """``values[choice]`` along axis 0, with ``fill`` where the choice is none."""
+    padding = values.new_full((1, *values.shape[1:]), fill)
+    return torch.cat([values, padding])[choice]
+
+
+def chosen_scores(scores: Tensor, choice: Tensor, fill: float) -> Tensor:
+    """``scores[k, choice[k]]``, with ``fill`` where the choice is none."""
+    padded = torch.nn.functional.pad(scores, (0, 1), value=fill)
+    return padded[torch.arange(len(choice), device=choice.device), choice]
+
+
+def nearest_class(distances: Tensor) -> Tensor:
+    """The paper's rule on ``[K, S]``: each codeword picks a class, and the closest one keeps it."""
+    if distances.numel() == 0:
+        return torch.full((len(distances),), ERASED, device=distances.device)
+    picked = distances.argmin(0) == torch.arange(len(distances), device=distances.device)[:, None]
+    closest = distances.masked_fill(~picked, math.inf).argmin(1)
+    return closest.masked_fill(~picked.any(1), ERASED)
+
+
+def best_match(scores: Tensor, floor: float) -> Tensor:
+    """The one-to-one match of highest total score on ``[K, S]``; going without scores ``floor``."""
+    surplus = (scores - floor).clamp(min=0).cpu().numpy()
+    rows, columns = linear_sum_assignment(surplus, maximize=True)
+    useful = surplus[rows, columns] > 0
+    choice = torch.full((len(scores),), ERASED)
+    choice[rows[useful]] = torch.from_numpy(columns[useful])
+    return choice.to(scores.device)
+
+
+def match_probability(
+    scores: Tensor, choice: Tensor, floor: float, moves: Tensor | None = None
+) -> Tensor:
+    """Posterior of each class's choice, ``[K]``, from log-likelihoods ``scores [K, S]``.
+
+    A choice competes with going without (``floor``), with swapping codewords with another class,
+    and with moving alone. ``moves [K, S]`` scores the moves given the other classes' choices;
+    by default only free codewords can be moved to.
+    """
+    if scores.numel() == 0:
+        return scores.new_zeros(len(scores))
+    own = chosen_scores(scores, choice, floor)
+    crossed = take(scores.T, choice, floor).T
+    swaps = crossed + crossed.T - own - own[:, None]
+    swaps = swaps.masked_fill(choice == choice[:, None], -math.inf)
+    mine = choice[:, None] == torch.arange(scores.shape[1], device=scores.device)
+    if moves is None:
+        moves = scores.masked_fill(mine.any(0) & ~mine, -math.inf)
+    stay = chosen_scores(moves, choice, floor)[:, None]
+    rivals = torch.cat([swaps, moves.masked_fill(mine, -math.inf) - stay, floor - stay], dim=1)
+    return torch.sigmoid(-rivals.logsumexp(1)) * (choice != ERASED)

@@ -1,0 +1,40 @@
+"""How well gains alone can tell users apart."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from uura_torch.errors import StitchingWarning
+
+_WARN_ABOVE = 0.03
+
+
+def log_gain_variance(gamma: Tensor, num_antennas: int) -> Tensor:
+    """Variance of ln γ̂ for a codeword of gain γ in noise units: (1 + 1/γ)² / M."""
+    return (1 + 1 / gamma.clamp(min=0.25)).square() / num_antennas
+
+
+def swap_share(log_gains: Tensor, num_antennas: int) -> float:
+    """Expected share of the users whose gain estimate crosses a neighbour's in one sub-slot."""
+    if len(log_gains) < 2:
+        return 0.0
+    crossing = torch.special.ndtr(-log_gains.sort().values.diff() * math.sqrt(num_antennas / 2))
+    clear = torch.nn.functional.pad(1 - crossing, (1, 1), value=1.0)
+    return float(1 - (clear[1:] * clear[:-1]).mean())
+
+
+def separation_notices(log_gains: Tensor, num_antennas: int) -> tuple[StitchingWarning, ...]:
+    """A warning if the classes' gains lie too close together for stitching by gain."""
+    share = swap_share(log_gains, num_antennas)
+    if share <= _WARN_ABOVE:
+        return ()
+    needed_db = 5 * 10 / math.log(10) / math.sqrt(num_antennas)
+    text = (
+        f"the detected gains are too close to separate: about {share:.0%} of the {len(log_gains)} "
+        "users swap with a neighbour in each sub-slot, so many messages will be stitched wrongly. "
+        f"With {num_antennas} antennas gains must lie about {needed_db:.1f} dB apart. What helps: "
+        "fewer users, more antennas, a power ladder, or the decoders 'tracking' (channels "
+        "correlated in time) and 'spatial' (in space)"
+    )
+    return (StitchingWarning(text),)

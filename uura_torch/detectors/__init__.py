@@ -1,0 +1,1 @@
+"""Estimators of the activity vector γ from one sub-slot, in noise units."""

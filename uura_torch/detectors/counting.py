@@ -1,0 +1,54 @@
+"""Which codewords are active, without knowing the true gains or their number."""
+
+import math
+from functools import lru_cache
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from uura_torch.detectors.ml import MLDetector
+from uura_torch.likelihood import Observation, statistics
+
+FALSE_ALARMS = 1e-2
+"""Expected number of idle codewords in a sub-slot that pass the default threshold."""
+
+
+@lru_cache(maxsize=256)
+def idle_quantile(num_antennas: int, probability: float) -> float:
+    """The level that b/a of an idle codeword, a Gamma(M) / M variable, exceeds that rarely."""
+    return max(float(special.gammainccinv(num_antennas, min(probability, 0.5))) / num_antennas, 1.0)
+
+
+def significance(gamma: Tensor, observation: Observation) -> Tensor:
+    """1 + γⱼ/νⱼ, where νⱼ = 1/aⱼ - γⱼ is the noise and interference that codeword j meets."""
+    expected = statistics(gamma, observation).expected
+    return 1 / (1 - gamma * expected).clamp(min=torch.finfo(gamma.dtype).eps)
+
+
+def refit(gamma: Tensor, keep: Tensor, observation: Observation) -> Tensor:
+    """ML on the codewords in ``keep`` alone, for one frame.
+
+    The full optimum spreads part of the users' energy over many small false entries. Without
+    them the true gains lose most of their downward bias.
+    """
+    return MLDetector().solve(observation, start=gamma * keep, entry_ratio=math.inf)
+
+
+def find_active(
+    gamma: Tensor, observation: Observation, false_alarms: float = FALSE_ALARMS
+) -> Tensor:
+    """Indices of the active codewords of one frame: the paper's test γⱼ > ϖ₁, with ϖ₁ = (t - 1)νⱼ.
+
+    t is the quantile that lets ``false_alarms`` idle codewords through. The test is made after
+    a refit on the codewords that reach half of that level.
+    """
+    level = idle_quantile(observation.num_antennas, false_alarms / observation.codebook.size)
+    refitted = refit(gamma, significance(gamma, observation) > (1 + level) / 2, observation)
+    return (significance(refitted, observation) > level).nonzero()[:, 0]
+
+
+def strongest(gamma: Tensor, count: int) -> Tensor:
+    """Indices of the ``count`` largest entries of one γ, leaving out zeros."""
+    values, indices = gamma.topk(min(count, len(gamma)))
+    return indices[values > 0]

@@ -1,0 +1,177 @@
+"""Maximum-likelihood detection (the paper's P0) by Newton steps on a working set."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from uura_torch.checks import as_choice, as_count, as_positive
+from uura_torch.codebook import abs2
+from uura_torch.errors import ConvergenceWarning
+from uura_torch.likelihood import Observation, factorize, statistics_from_inverse
+
+_MIN_ENTRANTS = 64
+_INNER_STEPS = 12
+# Far from the optimum the Hessian is indefinite; the Fisher matrix stands in for it until a step
+# gains less than this much of f.
+_NEWTON_BELOW = 20.0
+_MIN_STEP = 1e-6
+_MAX_GAIN_OVER_ENERGY = 8.0
+
+
+class _Point(NamedTuple):
+    gamma: Tensor
+    factor: Tensor
+    inverse: Tensor
+    filtered: Tensor
+    value: float
+
+
+class MLDetector:
+    """Minimise f(γ) over γ ≥ 0.
+
+    Each iteration takes the support and the codewords with the largest b/a, minimises a quadratic
+    model of f on them, and halves the step until f falls. It stops once a step promises less
+    than ``tolerance``; convergence is then quadratic, so the gap left is far smaller.
+    ``precision="auto"`` works in single precision when the received energy allows it.
+    """
+
+    def __init__(
+        self, *, tolerance: float = 0.05, max_iterations: int = 200, precision: str = "auto"
+    ) -> None:
+        self.tolerance = as_positive("tolerance", tolerance)
+        self.max_iterations = as_count("max_iterations", max_iterations, 1)
+        self.precision = as_choice("precision", precision, ("auto", "double"))
+
+    @torch.no_grad()
+    def __call__(self, observation: Observation) -> Tensor:
+        """γ of shape ``[..., 2^J]``. Frames take different paths, so each is solved alone."""
+        samples = observation.samples
+        gamma = observation.zeros()
+        frames = samples.reshape(-1, *samples.shape[-2:])
+        for row, frame in zip(gamma.view(-1, gamma.shape[-1]), frames, strict=True):
+            row.copy_(self.solve(observation._replace(samples=frame)))
+        return gamma
+
+    def solve(
+        self, observation: Observation, start: Tensor | None = None, entry_ratio: float = 1.0
+    ) -> Tensor:
+        """One frame. Only codewords with b/a above ``entry_ratio`` may join the support."""
+        dtype = observation.samples.real.dtype
+        single = self.precision == "auto" and bool(observation.fits_single_precision())
+        observation = observation.to(torch.complex64 if single else torch.complex128)
+        point = _evaluate(start, observation)
+        # While strong users are still unexplained, a step can ask for gains far above all that
+        # was received, and Ψ would leave double precision.
+        ceiling = _MAX_GAIN_OVER_ENERGY * float(abs2(observation.samples).sum())
+        promised = math.inf
+        for _ in range(self.max_iterations):
+            expected, measured = statistics_from_inverse(
+                point.inverse, point.filtered, observation.codebook
+            )
+            ratio = measured / expected
+            chosen = _working_set(point.gamma, ratio, entry_ratio, observation.codebook.length)
+            if len(chosen) == 0:
+                return point.gamma.to(dtype)
+            # In the variables x = γ·a every gain is of order one, whatever its size in dB.
+            scale, slope = expected[chosen], ratio[chosen] - 1
+            here = point.gamma[chosen] * scale
+            newton = promised < _NEWTON_BELOW
+            curvature = _curvature(point, observation, chosen, scale, newton)
+            move = _minimise_model(curvature.to(here.dtype), slope, here, ceiling * scale) - here
+            promised = float(move @ slope) / 2
+            if abs(promised) < self.tolerance and newton:
+                return point.gamma.index_put((chosen,), (here + move) / scale).to(dtype)
+            step = 1.0
+            while step > _MIN_STEP:
+                values = torch.add(here, move, alpha=step) / scale
+                trial = _evaluate(point.gamma.index_put((chosen,), values), observation)
+                if trial.value < point.value + self.tolerance / 100:
+                    point = trial
+                    break
+                step /= 2
+            else:
+                if not newton:
+                    break
+            if newton and step < 1:
+                promised = math.inf
+        warnings.warn(
+            "ML detection stopped before it converged; the gains are its last estimate",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+        return point.gamma.to(dtype)
+
+
+def _evaluate(gamma: Tensor | None, observation: Observation) -> _Point:
+    samples = observation.samples
+    if gamma is None:
+        identity = torch.eye(len(samples), dtype=samples.dtype, device=samples.device)
+        return _Point(observation.zeros(), identity, identity, samples, float(abs2(samples).sum()))
+    gamma = gamma.to(samples.real.dtype)
+    factor = factorize(gamma, observation.codebook)
+    inverse = torch.cholesky_inverse(factor)
+    filtered = inverse @ samples
+    if samples.dtype == torch.complex64:
+        fit = torch.vdot(samples.flatten(), filtered.flatten()).real
+    else:
+        # Beside a user 100 dB over the noise only the triangular solve keeps f accurate.
+        fit = abs2(torch.linalg.solve_triangular(factor, samples, upper=False)).sum()
+    return _Point(
+        gamma, factor, inverse, filtered, float(2 * factor.diagonal().real.log().sum() + fit)
+    )
+
+
+def _working_set(gamma: Tensor, ratio: Tensor, entry_ratio: float, length: int) -> Tensor:
+    support = gamma.nonzero()[:, 0]
+    count = min(max(_MIN_ENTRANTS, length // 2), len(gamma))
+    best, entrants = ratio.index_fill(0, support, 0).topk(count, sorted=False)
+    return torch.cat([support, entrants[best > entry_ratio]])
+
+
+def _packed_products(left: Tensor, right: Tensor) -> Tensor:
+    """Re G + Im G for the Hermitian G = left·rightᴴ, by one real product at half the cost.
+
+    The two parts are symmetric and antisymmetric, so Re(G ∘ conj(G')) is the symmetric part of
+    the elementwise product of two such matrices.
+    """
+    turned = torch.view_as_real((left * (1 - 1j)).to(torch.complex64)).flatten(1)
+    return turned @ torch.view_as_real(right.to(torch.complex64)).flatten(1).T
+
+
+def _curvature(
+    point: _Point, observation: Observation, chosen: Tensor, scale: Tensor, newton: bool
+) -> Tensor:
+    """|A|² (Fisher) or 2 Re(A ∘ conj B) - |A|² (Hessian), A and B being a and b as matrices.
+
+    It only shapes the step, so single precision is enough once the columns are whitened.
+    """
+    words = observation.codebook.columns(chosen, point.inverse.dtype).mT * scale.rsqrt()[:, None]
+    if words.dtype == torch.complex64:
+        gram = _packed_products(words @ point.inverse.mT, words)
+    else:
+        white = torch.linalg.solve_triangular(point.factor, words.mT, upper=False).mT.contiguous()
+        gram = _packed_products(white, white)
+    other = gram
+    if newton:
+        seen = words @ point.filtered.conj()
+        other = torch.lerp(gram, _packed_products(seen, seen), 2.0)
+    product = gram * other
+    return (product + product.T).mul_(0.5)
+
+
+def _minimise_model(curvature: Tensor, slope: Tensor, here: Tensor, upper: Tensor) -> Tensor:
+    """Accelerated projected gradient on ½ dᵀHd - slopeᵀd, for 0 ≤ here + d ≤ upper."""
+    steps = 1 / curvature.abs().sum(1).clamp_(min=0.1)
+    offset = torch.addmv(slope, curvature, here).mul_(steps)
+    update = curvature.mul_(-steps[:, None])
+    update.diagonal().add_(1)
+    lower = torch.zeros_like(upper)
+    current = ahead = here
+    for count in range(_INNER_STEPS):
+        following = torch.addmv(offset, update, ahead).clamp_(lower, upper)
+        ahead = torch.lerp(current, following, 1 + min(count / (count + 3), 0.6))
+        current = following
+    return current

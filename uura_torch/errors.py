@@ -1,0 +1,32 @@
+"""The error and the warnings that the library raises on purpose."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """An argument, file or config cannot be used. The message names the cause."""
+
+
+class UuraWarning(UserWarning):
+    """Base class of every warning from this library."""
+
+
+class StitchingWarning(UuraWarning):
+    """The users are too much alike for the chosen decoder to tell them apart."""
+
+
+class ConvergenceWarning(UuraWarning):
+    """A solver or search stopped at a limit, not at a solution."""
+
+
+class RangeWarning(UuraWarning):
+    """The input lies outside a checkpoint's training range or outside double precision."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """Build the error for a misspelt name, with the closest known name as a suggestion."""
+    names = sorted(known)
+    close = difflib.get_close_matches(str(name), names, n=1)
+    hint = f"did you mean {close[0]!r}? " if close else ""
+    return InputError(f"unknown {kind} {name!r}; {hint}choose from: {', '.join(names) or 'none'}")

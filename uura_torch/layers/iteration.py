@@ -1,0 +1,49 @@
+"""One iteration: gradient step, soft threshold, stitching prox, dual update."""
+
+from torch import nn
+
+from uura_torch.layers.state import Classes, Iterate, StepParameters
+from uura_torch.layers.steps import DualUpdate, GradientStep, SoftThreshold, StitchingProx
+from uura_torch.likelihood import Observation, statistics
+
+
+class ProximalIteration(nn.Module):
+    """The four printed steps. ``metric``, ``momentum`` and ``shrinkage`` add the variants."""
+
+    def __init__(
+        self,
+        metric: nn.Module | None = None,
+        momentum: nn.Module | None = None,
+        shrinkage: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        self.gradient_step = GradientStep()
+        self.soft_threshold = SoftThreshold()
+        self.stitching_prox = StitchingProx()
+        self.dual_update = DualUpdate()
+        self.metric = metric
+        self.momentum = momentum
+        self.shrinkage = shrinkage
+
+    def forward(
+        self,
+        iterate: Iterate,
+        observation: Observation,
+        classes: Classes | None,
+        step: StepParameters,
+    ) -> Iterate:
+        """Go from γᵗ to γᵗ⁺¹. Without ``classes`` there is nothing to stitch to."""
+        known = statistics(iterate.gamma, observation)
+        if self.metric is not None:
+            step = self.metric(step, known)
+        point = self.gradient_step(iterate, observation, step, known)
+        if self.momentum is not None:
+            point = self.momentum(point, iterate)
+        if self.shrinkage is None:
+            sparse = self.soft_threshold(point, step)
+        else:
+            sparse = self.shrinkage(point, step, iterate.gamma, known, observation.num_antennas)
+        if classes is None:
+            return Iterate(sparse, iterate.dual, iterate.gamma)
+        gamma = self.stitching_prox(sparse, iterate, classes, step)
+        return Iterate(gamma, self.dual_update(iterate.dual, sparse, gamma, step), iterate.gamma)

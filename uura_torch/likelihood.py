@@ -1,0 +1,118 @@
+"""The negative log-likelihood f(γ) = ln|Ψ| + tr(Ψ⁻¹Ψ̂) and its derivatives, in noise units.
+
+Ψ = C diag(γ) Cᴴ + I is the model covariance and Ψ̂ = YYᴴ / M the sample covariance.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from uura_torch.codebook import Codebook, abs2
+
+# Ψ⁻¹ loses about one digit per 10 dB of received energy over the noise.
+_SINGLE_PRECISION_ENERGY = 5e3
+
+
+class Observation(NamedTuple):
+    """One sub-slot, or a batch of them, as the likelihood sees it."""
+
+    codebook: Codebook
+    samples: Tensor
+    """``[..., n0, P]`` with samples·samplesᴴ = Ψ̂."""
+    num_antennas: int
+
+    def to(self, dtype: torch.dtype) -> "Observation":
+        """The same observation in another complex precision."""
+        return self._replace(samples=self.samples.to(dtype))
+
+    def zeros(self) -> Tensor:
+        """γ = 0 in the matching shape, precision and device."""
+        return self.samples.real.new_zeros(*self.samples.shape[:-2], self.codebook.size)
+
+    def fits_single_precision(self) -> Tensor:
+        """Per frame, whether the signal is weak enough for single precision."""
+        return abs2(self.samples).sum((-2, -1)) < _SINGLE_PRECISION_ENERGY
+
+
+def observe(y: Tensor, codebook: Codebook) -> Observation:
+    """Wrap ``y``, ``[..., n0, M]`` in noise units. More than n0 antennas are folded into n0."""
+    num_antennas = y.shape[-1]
+    samples = y / math.sqrt(num_antennas)
+    if num_antennas > codebook.length and not y.requires_grad:
+        samples = torch.linalg.qr(samples.mH, mode="r").R.mH.resolve_conj()
+    return Observation(codebook, samples, num_antennas)
+
+
+class Statistics(NamedTuple):
+    """aⱼ = cⱼᴴΨ⁻¹cⱼ and bⱼ = cⱼᴴΨ⁻¹Ψ̂Ψ⁻¹cⱼ, each ``[..., 2^J]``."""
+
+    expected: Tensor
+    measured: Tensor
+
+    @property
+    def gradient(self) -> Tensor:
+        """∇f = a - b."""
+        return self.expected - self.measured
+
+    def leave_one_out(self, gamma: Tensor) -> "Statistics":
+        """The same pair with codeword j taken out of Ψ, by Sherman-Morrison."""
+        rest = (1 - gamma * self.expected).clamp(min=64 * torch.finfo(gamma.dtype).eps)
+        return Statistics(self.expected / rest, self.measured / rest.square())
+
+
+def factorize(gamma: Tensor, codebook: Codebook, noise: float = 1.0) -> Tensor:
+    """Lower Cholesky factor of Ψ; NaN for a frame where rounding left Ψ indefinite."""
+    covariance = codebook.covariance(gamma)
+    covariance.diagonal(dim1=-2, dim2=-1).add_(noise)
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    if not factor.is_meta and failed.any():
+        return factor.masked_fill(failed[..., None, None] != 0, math.nan)
+    return factor
+
+
+def objective_from_factor(factor: Tensor, samples: Tensor) -> Tensor:
+    """f for the Ψ whose Cholesky factor is given."""
+    white = torch.linalg.solve_triangular(factor, samples, upper=False)
+    return 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1) + abs2(white).sum((-2, -1))
+
+
+def objective(gamma: Tensor, observation: Observation) -> Tensor:
+    """f(γ), shape ``[...]``."""
+    return objective_from_factor(factorize(gamma, observation.codebook), observation.samples)
+
+
+def statistics_from_inverse(inverse: Tensor, filtered: Tensor, codebook: Codebook) -> Statistics:
+    """a and b from Ψ⁻¹ and Ψ⁻¹·samples."""
+    return Statistics(codebook.quadratic_forms(inverse), codebook.correlation_energy(filtered))
+
+
+class _Statistics(torch.autograd.Function):
+    """a and b with a closed-form backward, which avoids differentiating the factorisation."""
+
+    @staticmethod
+    def forward(ctx: Any, gamma: Tensor, samples: Tensor, codebook: Codebook) -> tuple[Tensor, ...]:
+        inverse = torch.cholesky_inverse(factorize(gamma, codebook))
+        filtered = inverse @ samples
+        ctx.codebook = codebook
+        ctx.save_for_backward(inverse, filtered)
+        return tuple(statistics_from_inverse(inverse, filtered, codebook))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad_a: Tensor, grad_b: Tensor) -> tuple[Tensor, Tensor, None]:
+        inverse, filtered = ctx.saved_tensors
+        codebook = ctx.codebook
+        pulled = inverse @ (codebook.covariance(grad_b) @ filtered)
+        cross = pulled @ filtered.mH
+        through_a = inverse @ codebook.covariance(grad_a) @ inverse
+        # The triple product is Hermitian only up to rounding, which strong users magnify.
+        half = through_a / 2 + cross
+        return -codebook.quadratic_forms(half + half.mH), 2 * pulled, None
+
+
+def statistics(gamma: Tensor, observation: Observation) -> Statistics:
+    """a and b at ``gamma``, ``[..., 2^J]``; differentiable in γ and in the samples."""
+    return Statistics(*_Statistics.apply(gamma, observation.samples, observation.codebook))

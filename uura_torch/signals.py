@@ -1,0 +1,54 @@
+"""The boundary for received signals: shapes are checked and noise units entered here."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from uura_torch import limits
+from uura_torch.checks import as_tensor
+from uura_torch.codebook import Codebook, abs2
+from uura_torch.errors import InputError, RangeWarning
+
+# Beyond this ratio of received energy to noise, Ψ cannot be inverted in double precision.
+_MAX_ENERGY = 1e13
+
+
+def as_signal(y: Any, codebook: Codebook, layout: str, ranks: range) -> Tensor:
+    """Check that ``y`` is finite, ends in ``[n0, M]`` and has a number of axes in ``ranks``."""
+    signal = as_tensor("y", y)
+    if signal.ndim not in ranks:
+        raise InputError(f"y must have shape {layout}, got {list(signal.shape)}")
+    if signal.shape[-2] != codebook.length:
+        raise InputError(
+            f"y has shape {list(signal.shape)}, but in {layout} n0 must be the codebook's "
+            f"{codebook.length} rows"
+        )
+    if signal.shape[-1] == 0:
+        raise InputError("y has no antennas: its last axis, M, is empty")
+    limits.check_at_most("M (antennas)", signal.shape[-1], limits.MAX_ANTENNAS)
+    return signal
+
+
+def real_dtype(signal: Tensor) -> torch.dtype:
+    """The precision of the results: single for a single-precision signal, else double."""
+    return torch.float32 if signal.dtype in (torch.complex64, torch.float32) else torch.float64
+
+
+def to_noise_units(signal: Tensor, noise_var: float) -> tuple[Tensor, Tensor]:
+    """``[..., n0, M]`` over the noise's deviation as complex128, and the variance used ``[...]``."""
+    scaled = signal.to(torch.complex128) / math.sqrt(noise_var)
+    excess = abs2(scaled).sum((-2, -1)) / (signal.shape[-1] * _MAX_ENERGY)
+    if not excess.isfinite().all():
+        raise InputError("|y|² / noise_var overflows; are y and noise_var in the same unit?")
+    if (excess > 1).any():
+        warnings.warn(
+            "the signal is over 130 dB above noise_var, which double precision cannot resolve; "
+            "the noise was taken as 130 dB below the signal",
+            RangeWarning,
+            stacklevel=2,
+        )
+        scaled = scaled / excess.clamp(min=1).sqrt()[..., None, None]
+    return scaled, noise_var * excess.clamp(min=1)

@@ -1,0 +1,172 @@
+"""Everything that defines a simulated link. The defaults are the paper's section V."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from uura_torch import limits
+from uura_torch.checks import as_choice, as_count, as_number, as_positive, as_slot_power
+from uura_torch.codebook import Codebook, DenseCodebook, DFTCodebook, abs2
+from uura_torch.errors import InputError
+from uura_torch.simulation.seeds import generator_for
+from uura_torch.tree_code import TreeCode
+
+_CHOICES = {
+    "power": ("equal", "cell", "fractional", "ladder", "uniform"),
+    "channel": ("rayleigh", "ula", "rician", "uma", "umi"),
+    "codebook": ("dft", "gaussian", "random_phase"),
+}
+_COUNTS = {
+    "num_active": (0, limits.MAX_USERS),
+    "num_antennas": (1, limits.MAX_ANTENNAS),
+    "codeword_length": (1, limits.MAX_LENGTH),
+    "num_bits": (1, limits.MAX_BITS),
+    "num_slots": (1, limits.MAX_SLOTS),
+    "codebook_seed": (0, 2**53),
+}
+_RANGES = {
+    "snr_db": (-200, 200),
+    "ebn0_db": (-200, 200),
+    "ladder_step_db": (0, 200),
+    "spread_db": (0, 200),
+    "inversion": (0, 1),
+    "rho": (0, 1),
+    "speed_kmh": (0, 1e5),
+    "angular_spread_deg": (0, 180),
+    "sector_deg": (0, 90),
+    "rician_k_db": (-100, 100),
+}
+_POSITIVE = (
+    "noise_var",
+    "cell_radius_m",
+    "min_distance_m",
+    "first_slot_power",
+    "carrier_hz",
+    "slot_duration_s",
+)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Sizes, powers, channel and codebook; docs/simulation.md describes each field."""
+
+    num_active: int = 50
+    num_antennas: int = 32
+    codeword_length: int = 100
+    num_bits: int = 12
+    num_slots: int = 8
+    noise_var: float = 1.0
+
+    snr_db: float = 10.0
+    ebn0_db: float | None = None
+    power: str = "equal"
+    ladder_step_db: float = 5.0
+    spread_db: float = 20.0
+    inversion: float = 0.5
+    cell_radius_m: float = 500.0
+    min_distance_m: float = 1.0
+    first_slot_power: float = 1.0
+    slot_power: list[float] | None = None
+
+    channel: str = "rayleigh"
+    rho: float | None = None
+    speed_kmh: float | None = None
+    carrier_hz: float = 3.5e9
+    slot_duration_s: float = 5e-4
+    angular_spread_deg: float = 5.0
+    sector_deg: float = 60.0
+    rician_k_db: float = 10.0
+
+    codebook: str = "dft"
+    codebook_seed: int = 0
+    parity: list[int] | None = None
+
+    def __post_init__(self) -> None:
+        for name, known in _CHOICES.items():
+            as_choice(name, getattr(self, name), known)
+        for name, bounds in _COUNTS.items():
+            object.__setattr__(self, name, as_count(name, getattr(self, name), *bounds))
+        for name, span in _RANGES.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, as_number(name, getattr(self, name), *span))
+        for name in _POSITIVE:
+            object.__setattr__(self, name, as_positive(name, getattr(self, name)))
+        if self.slot_power is not None:
+            object.__setattr__(self, "slot_power", as_slot_power(self.slot_power).tolist())
+        if (code := self.tree_code()) is not None:
+            object.__setattr__(self, "parity", code.parity)
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        for name in ("slot_power", "parity"):
+            if (given := getattr(self, name)) is not None and len(given) != self.num_slots:
+                raise InputError(f"{name} has {len(given)} entries for {self.num_slots} sub-slots")
+        if self.min_distance_m > self.cell_radius_m:
+            raise InputError("min_distance_m must not exceed cell_radius_m")
+        if self.rho is not None and self.speed_kmh is not None:
+            raise InputError("give either rho or speed_kmh, not both")
+        if self.channel in ("rician", "uma", "umi") and self.speed_kmh is None:
+            raise InputError(f"channel {self.channel!r} needs speed_kmh (0 for a static channel)")
+        if self.codebook == "dft" and self.codeword_length > self.codebook_size:
+            raise InputError(
+                f"a {self.codebook_size}-point DFT has no {self.codeword_length} distinct rows"
+            )
+        if self.power == "ladder" and self.ladder_step_db * (self.num_active - 1) > 1000:
+            raise InputError("the ladder spans over 1000 dB: lower ladder_step_db or num_active")
+        rows = self.codeword_length + self.num_active
+        limits.check_bytes("one frame", 16 * self.num_slots * rows * self.num_antennas)
+        if self.codebook != "dft":
+            limits.check_bytes("the dense codebook", 16 * self.codeword_length * self.codebook_size)
+
+    @property
+    def codebook_size(self) -> int:
+        """2^J."""
+        return 2**self.num_bits
+
+    @property
+    def payload_bits(self) -> int:
+        """b, the message length without check bits."""
+        return self.num_slots * self.num_bits - sum(self.parity or ())
+
+    @property
+    def relative_power(self) -> Tensor:
+        """Transmit power of each sub-slot, ``[L]``: ``slot_power`` and ``first_slot_power``."""
+        power = torch.tensor(self.slot_power or [1.0] * self.num_slots, dtype=torch.float64)
+        power[0] *= self.first_slot_power
+        return power
+
+    @property
+    def reference_snr_db(self) -> float:
+        """γ/σ² of the weakest (or cell-edge) user in a sub-slot of relative power 1."""
+        return self.snr_db if self.ebn0_db is None else self.ebn0_db - self._ebn0_over_snr_db
+
+    @property
+    def reference_ebn0_db(self) -> float:
+        """Eb/N0 = Σₗ γₗ / (b σ²) of the same user."""
+        return self.reference_snr_db + self._ebn0_over_snr_db
+
+    @property
+    def _ebn0_over_snr_db(self) -> float:
+        return 10 * math.log10(float(self.relative_power.sum()) / self.payload_bits)
+
+    def make_codebook(self) -> Codebook:
+        """The codebook that ``codebook_seed`` fixes for all frames."""
+        return _codebook(self.codebook, self.codeword_length, self.num_bits, self.codebook_seed)
+
+    def tree_code(self) -> TreeCode | None:
+        """The outer code, if ``parity`` asks for one."""
+        return None if self.parity is None else TreeCode(self.num_bits, self.parity)
+
+
+@lru_cache(maxsize=4)
+def _codebook(kind: str, length: int, num_bits: int, seed: int) -> Codebook:
+    generator = generator_for("codebook", seed)
+    if kind == "dft":
+        return DFTCodebook.random(length, 2**num_bits, generator)
+    matrix = torch.randn(length, 2**num_bits, dtype=torch.complex128, generator=generator)
+    if kind == "random_phase":
+        matrix = matrix.sgn()
+    return DenseCodebook(matrix / abs2(matrix).sum(0).sqrt())
