@@ -8,6 +8,8 @@ from torch import Tensor
 from uura_torch.checks import as_choice, check_options, keyword_names
 from uura_torch.decoders.base import Decoder
 from uura_torch.decoders.gain import paper_decoder
+from uura_torch.decoders.tracking import TrackingDecoder
+from uura_torch.decoders.spatial import SpatialDecoder
 from uura_torch.detectors.coordinate_descent import CoordinateDescent
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.layers import ProximalSolver
@@ -17,6 +19,8 @@ Detector = Callable[[Observation], Tensor]
 
 DECODERS: dict[str, Callable[..., Decoder[Any]]] = {
     "paper": paper_decoder,
+    "tracking": TrackingDecoder,
+    "spatial": SpatialDecoder,
 }
 DETECTORS: dict[str, Callable[..., Detector]] = {
     "ml": MLDetector,

@@ -38,3 +38,15 @@ def separation_notices(log_gains: Tensor, num_antennas: int) -> tuple[StitchingW
         "correlated in time) and 'spatial' (in space)"
     )
     return (StitchingWarning(text),)
+
+
+def doubt_notices(confidence: Tensor) -> tuple[StitchingWarning, ...]:
+    """A warning if a decoder expects most of its own messages to be wrong."""
+    if len(confidence) < 2 or confidence.mean() > 0.5:
+        return ()
+    text = (
+        f"the users' channels are too close to separate, or too weak: only about "
+        f"{float(confidence.sum()):.0f} of {len(confidence)} messages are likely to be right. "
+        "What helps: fewer users, more antennas, more power, or a power ladder"
+    )
+    return (StitchingWarning(text),)

@@ -1,0 +1,36 @@
+"""New classes for energy that no class explains."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from uura_torch.decoders.scene import Snapshots
+from uura_torch.decoders.tracking.channel import Measurement
+
+_MAX_EVIDENCE = 5.0
+
+
+class Births(NamedTuple):
+    """The codewords on which classes are born."""
+
+    indices: Tensor
+    measurement: Measurement
+    evidence: Tensor
+
+
+def give_birth(leftovers: Snapshots, chosen: Tensor, size: int) -> Births:
+    """One class for each row of ``leftovers`` picked by ``chosen``."""
+    ratio, noise = leftovers.ratio()[chosen].clamp(min=1), leftovers.noise[chosen]
+    evidence = leftovers.values.shape[-1] * (ratio - 1 - ratio.log()) - math.log(size)
+    measurement = Measurement(leftovers.values[chosen], noise, torch.ones_like(noise))
+    return Births(
+        leftovers.indices[chosen], measurement, evidence.clamp(-_MAX_EVIDENCE, _MAX_EVIDENCE)
+    )
+
+
+def with_best(chosen: Tensor, merit: Tensor, count: int) -> Tensor:
+    """``chosen`` and the ``count`` entries of highest positive ``merit``."""
+    values, best = merit.topk(max(0, min(count, len(merit))))
+    return chosen.index_fill(0, best[values > 0], True)

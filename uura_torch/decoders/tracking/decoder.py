@@ -1,0 +1,179 @@
+"""The forward pass: predict, associate, update, then open and close classes."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from uura_torch.checks import as_count
+from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_column
+from uura_torch.decoders.scene import Scene, Snapshots
+from uura_torch.decoders.separation import doubt_notices
+from uura_torch.decoders.tracking.association import Association, associate, explained_scene
+from uura_torch.decoders.tracking.births import Births, give_birth, with_best
+from uura_torch.decoders.tracking.channel import Belief, Measurement, Motion, uninformed, update
+from uura_torch.decoders.tracking.correlation import Steps, infer_motion
+from uura_torch.decoders.tracking.rows import join, select
+from uura_torch.decoders.tracking.smoothing import Record, smooth
+from uura_torch.detectors.counting import idle_quantile
+from uura_torch.messages import ERASED
+
+# A false class costs only time, since later sub-slots expose it; a missed user costs a message.
+_FIRST_FALSE_BIRTHS = 0.5
+_LATER_FALSE_BIRTHS = 0.02
+_SPARE_CLASSES = 0.1
+# A class's standing is its evidence with a short memory. It is closed when that falls too low.
+_BEST_STANDING = 8.0
+_WORST_STANDING = -12.0
+_MIN_TRUST = 0.3
+
+
+class _Classes(NamedTuple):
+    serial: Tensor
+    indices: Tensor
+    belief: Belief
+    steps: Steps
+    gain_weight: Tensor
+    gain_sum: Tensor
+    evidence: Tensor
+    standing: Tensor
+    confidence: Tensor
+
+    @property
+    def gain(self) -> Tensor:
+        return self.gain_sum / self.gain_weight
+
+
+class TrackingState(NamedTuple):
+    """The open classes, and what the final pass needs from each sub-slot."""
+
+    classes: _Classes
+    motion: Motion
+    records: tuple[Record, ...]
+    num_born: int
+
+
+def _newborn(births: Births, first_serial: int, position: int) -> _Classes:
+    indices, measurement, evidence = births
+    gain = measurement.own_gain()
+    belief = update(uninformed(gain, measurement.value.shape[-1]), measurement, gain)
+    return _Classes(
+        torch.arange(len(indices), device=indices.device) + first_serial,
+        torch.nn.functional.pad(indices[:, None], (position, 0), value=ERASED),
+        belief,
+        Steps.none(gain),
+        *measurement.gain_terms(gain),
+        evidence,
+        evidence,
+        torch.full_like(gain, float(position == 0)),
+    )
+
+
+class TrackingDecoder(Decoder[TrackingState]):
+    """Stitch by each user's channel. ``sweeps`` limits the final pass; 0 turns it off."""
+
+    def __init__(self, num_active: int | None, *, sweeps: int = 9) -> None:
+        super().__init__(num_active)
+        self.sweeps = as_count("sweeps", sweeps)
+
+    def step(self, state: TrackingState | None, slot: SubSlot) -> tuple[TrackingState, Report]:
+        if state is None or len(state.classes.serial) == 0:
+            return self._open(state, slot)
+        classes, position = state.classes, len(state.records)
+        scene, outcome = self._examine(state, slot)
+        measurement = outcome.measurement
+        steps = classes.steps.add(classes.belief, measurement, classes.gain)
+
+        level = idle_quantile(slot.y.shape[-1], _LATER_FALSE_BIRTHS / slot.codebook.size)
+        unexplained = ~outcome.taken & (outcome.leftovers.ratio() > level)
+        births = give_birth(outcome.leftovers, unexplained, slot.codebook.size)
+        newborn = _newborn(births, state.num_born, position)
+        motion = infer_motion(join(steps, newborn.steps))
+
+        prediction = classes.belief.predict(
+            select(motion, torch.arange(len(classes.gain))), classes.gain
+        )
+        weight, total = measurement.gain_terms(classes.gain)
+        classes = _Classes(
+            classes.serial,
+            append_column(
+                classes.indices, outcome.indices.masked_fill(measurement.trust < _MIN_TRUST, ERASED)
+            ),
+            update(prediction, measurement, classes.gain),
+            steps,
+            classes.gain_weight + weight,
+            classes.gain_sum + total,
+            classes.evidence + outcome.evidence,
+            (classes.standing + outcome.evidence).clamp(max=_BEST_STANDING),
+            classes.confidence * measurement.trust,
+        )
+        classes = join(classes, newborn)
+        indices = torch.cat([outcome.indices, births.indices])
+        record = Record(scene, classes.serial, indices, join(measurement, births.measurement))
+        alive = classes.standing > _WORST_STANDING
+        state = TrackingState(
+            select(classes, alive),
+            select(motion, alive),
+            (*state.records, record),
+            state.num_born + len(births.indices),
+        )
+        return state, Report(scene.gamma(indices[indices != ERASED].unique()))
+
+    def _open(self, state: TrackingState | None, slot: SubSlot) -> tuple[TrackingState, Report]:
+        """Detect a sub-slot with no class to steer by."""
+        records, num_born = ((), 0) if state is None else (state.records, state.num_born)
+        scene = Scene.detected(slot, entry_deviations=1.5)
+        seen = scene.snapshots(scene.support)
+        births = give_birth(seen, self._first_choice(seen, slot), slot.codebook.size)
+        classes = _newborn(births, num_born, len(records))
+        record = Record(scene, classes.serial, births.indices, births.measurement)
+        motion = infer_motion(classes.steps)
+        state = TrackingState(classes, motion, (*records, record), num_born + len(births.indices))
+        return state, Report(scene.gamma(births.indices))
+
+    def _first_choice(self, seen: Snapshots, slot: SubSlot) -> Tensor:
+        level = idle_quantile(slot.y.shape[-1], _FIRST_FALSE_BIRTHS / slot.codebook.size)
+        wanted = round((self.num_active or 0) * (1 + _SPARE_CLASSES))
+        return with_best(seen.ratio() > level, seen.ratio() - (1 + level) / 2, wanted)
+
+    def _examine(self, state: TrackingState, slot: SubSlot) -> tuple[Scene, Association]:
+        classes = state.classes
+        scene = Scene.detected(slot, entry_deviations=3.0)
+        motion = state.motion
+        if not classes.steps.fit.any():
+            # Nothing is known of ρ yet: match on a guess that suits any ρ, and learn from that.
+            guess = uninformed(classes.gain, slot.y.shape[-1])._replace(vector=classes.belief.mean)
+            trial = associate(scene, guess).measurement
+            motion = infer_motion(classes.steps.add(classes.belief, trial, classes.gain))
+            motion = motion._replace(coherence=motion.coherence.clamp(max=0.99))
+        prediction = classes.belief.predict(motion, classes.gain)
+        outcome = associate(scene, prediction)
+        if not outcome.settled.all():
+            scene = explained_scene(scene, prediction, outcome)
+            outcome = associate(scene, prediction)
+        return scene, outcome
+
+    def _estimate(
+        self, indices: Tensor, gains: Tensor, confidence: Tensor, evidence: Tensor
+    ) -> Estimate:
+        """Keep the likeliest classes: whole messages first, then by evidence."""
+        order = evidence.argsort(descending=True, stable=True)
+        order = order[(indices[order] == ERASED).any(1).argsort(stable=True)]
+        order = order[evidence[order] > 0] if self.num_active is None else order[: self.num_active]
+        confidence = (confidence * evidence.sigmoid() * (indices != ERASED).all(1))[order]
+        return Estimate(indices[order], gains[order], confidence, doubt_notices(confidence))
+
+    def read(self, state: TrackingState) -> Estimate:
+        classes = state.classes
+        return self._estimate(classes.indices, classes.gain, classes.confidence, classes.evidence)
+
+    def finish(self, state: TrackingState) -> Estimate:
+        if self.sweeps == 0 or len(state.records) == 1 or len(state.classes.serial) == 0:
+            return self.read(state)
+        classes = state.classes
+        tracks = smooth(
+            state.records, classes.serial, classes.gain, state.motion, self.num_active, self.sweeps
+        )
+        trust = tracks.measurements.trust
+        indices = tracks.indices.masked_fill(trust < _MIN_TRUST, ERASED)
+        return self._estimate(indices, tracks.gain, trust.prod(1), tracks.evidence.sum(1))
