@@ -1,0 +1,144 @@
+"""Typed configs: a YAML file and ``key=value`` overrides, merged onto a dataclass by OmegaConf."""
+
+import codecs
+import dataclasses
+import io
+import types
+import typing
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import yaml
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from uura_torch.checks import as_choice
+from uura_torch.errors import InputError
+from uura_torch.io.versions import check_version
+from uura_torch.shipped import locate
+
+Schema = TypeVar("Schema")
+
+_MAX_BYTES = 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Overrides that are taken as typed: `out=007` names a folder, not the number 7.
+_VERBATIM = ("out", "scheduler")
+
+
+def read_text(path: Path) -> str:
+    """A text file in UTF-8, or in the UTF-16 or UTF-32 that its first bytes announce."""
+    if path.stat().st_size > _MAX_BYTES:
+        raise InputError(f"{path} is over {_MAX_BYTES // 2**20} MiB, too large for a config")
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(
+            f"{path}, line {line}: not valid {error.encoding}; save it as UTF-8"
+        ) from error
+
+
+@contextmanager
+def _explained(source: str) -> Iterator[None]:
+    try:
+        yield
+    except OmegaConfBaseException as error:
+        where = f"{error.full_key}: " if error.full_key else ""
+        raise InputError(f"{source}: {where}{str(error).splitlines()[0]}") from error
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{source}{line}: not valid YAML: {error.problem}") from error
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"{source}: not valid YAML: {error}") from error
+
+
+def read_yaml(path: Path) -> DictConfig:
+    """The mapping in a YAML file."""
+    with _explained(str(path)):
+        try:
+            tree = OmegaConf.load(io.StringIO(read_text(path)))
+        except OSError as error:
+            if error.errno is not None:
+                raise
+            tree = OmegaConf.create([])
+    if not isinstance(tree, DictConfig) or len(tree) == 0:
+        raise InputError(f"{path} is empty or does not hold 'key: value' settings")
+    return tree
+
+
+def apply_overrides(tree: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
+    """``tree`` with ``key=value`` overrides applied and interpolations resolved."""
+    verbatim = {}
+    for override in overrides:
+        key, equals, value = override.partition("=")
+        if not equals or not key:
+            raise InputError(f"expected key=value, got {override!r}")
+        if key in _VERBATIM:
+            verbatim[key] = value
+            continue
+        with _explained(repr(override)):
+            parsed = OmegaConf.to_container(OmegaConf.from_dotlist([f"value={value}"]))
+            try:
+                OmegaConf.update(tree, key, typing.cast(dict, parsed)["value"], merge=False)
+            except (TypeError, ValueError, IndexError) as error:
+                raise InputError(f"{override!r}: {str(error).splitlines()[0]}") from error
+    with _explained("config"):
+        return {**typing.cast(dict, OmegaConf.to_container(tree, resolve=True)), **verbatim}
+
+
+def _conform(value: Any, hint: Any, path: str) -> Any:
+    """Refuse unknown keys, read ``1e3`` as an integer where one is due, and protect ``${``."""
+    if isinstance(hint, types.UnionType):
+        hint = next(option for option in typing.get_args(hint) if option is not type(None))
+    if dataclasses.is_dataclass(hint):
+        if not isinstance(value, Mapping):
+            raise InputError(f"{path.rstrip('.')} must hold 'key: value' settings, got {value!r}")
+        hints = typing.get_type_hints(hint)
+        for key in value:
+            as_choice("key", f"{path}{key}", [path + name for name in hints])
+        return {key: _conform(item, hints[key], f"{path}{key}.") for key, item in value.items()}
+    inner = typing.get_args(hint)[-1] if typing.get_args(hint) else Any
+    if isinstance(value, Mapping):
+        if typing.get_origin(hint) is list:
+            raise InputError(f"{path.rstrip('.')} must be a list")
+        return {key: _conform(item, inner, f"{path}{key}.") for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        if typing.get_origin(hint) is dict:
+            raise InputError(f"{path.rstrip('.')} must hold 'key: value' settings, not a list")
+        return [_conform(item, inner, f"{path}{index}.") for index, item in enumerate(value)]
+    if value is not None and typing.get_origin(hint) is list:
+        return [_conform(value, inner, path)]
+    if hint is int and isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value.replace("${", r"\${") if isinstance(value, str) else value
+
+
+def build(schema: type[Schema], settings: Mapping[str, Any]) -> Schema:
+    """An instance of the dataclass ``schema`` from plain settings, with every type checked."""
+    if "version" in typing.get_type_hints(schema):
+        check_version("config", settings.get("version", 1))
+    with _explained("config"):
+        merged = OmegaConf.merge(OmegaConf.structured(schema), _conform(settings, schema, ""))
+        return typing.cast(Schema, OmegaConf.to_object(merged))
+
+
+def load_settings(folder: str, name: str | Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """The plain settings of a YAML file or of a config shipped in ``configs/<folder>``."""
+    path = locate("config", name, f"configs/{folder}", ".yaml")
+    return apply_overrides(read_yaml(path), overrides)
+
+
+def to_yaml(settings: Mapping[str, Any]) -> str:
+    """YAML that :func:`load_settings` reads back as the same settings."""
+    return OmegaConf.to_yaml(OmegaConf.create(_conform(settings, Any, "")))

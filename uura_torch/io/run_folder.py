@@ -1,0 +1,101 @@
+"""An output folder that belongs to one config, so that the same command can resume in it."""
+
+import json
+import platform
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from uura_torch import __version__
+from uura_torch.errors import InputError
+from uura_torch.io.atomic import PARTIAL_PREFIX, write_text
+from uura_torch.io.config import to_yaml
+from uura_torch.io.versions import FORMAT_VERSIONS, check_version
+
+_MARKER = "run.json"
+_LOCK = ".lock"
+
+
+def _first_difference(stored: Any, given: Any, path: str = "") -> str | None:
+    if isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
+        stored, given = dict(enumerate(stored)), dict(enumerate(given))
+    if isinstance(stored, dict) and isinstance(given, dict):
+        keys = dict.fromkeys([*stored, *given])
+        found = (_first_difference(stored.get(k), given.get(k), f"{path}{k}.") for k in keys)
+        return next((text for text in found if text), None)
+    return None if stored == given else f"{path.rstrip('.')} is {stored!r} there, {given!r} here"
+
+
+def _check_owner(out: Path, kind: str, identity: Any) -> None:
+    try:
+        record = json.loads((out / _MARKER).read_text(encoding="utf-8"))
+        version, stored_kind, stored = record["format_version"], record["kind"], record["identity"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{out / _MARKER} is damaged or not ours; choose another out=") from error
+    check_version("run", version)
+    difference = _first_difference(
+        {"command": stored_kind, **stored}, {"command": kind, **identity}
+    )
+    if difference:
+        raise InputError(
+            f"{out} holds the results of another config ({difference}); choose another out="
+        )
+
+
+@contextmanager
+def claim_folder(
+    out: Path,
+    kind: str,
+    settings: Mapping[str, Any],
+    free_keys: Collection[str],
+    extra: Mapping[str, Any] | None = None,
+) -> Iterator[None]:
+    """Hold ``out`` for this config. Settings in ``free_keys`` may differ from an earlier run's.
+
+    ``extra`` holds facts outside the config that must not differ either.
+    """
+    fixed = {key: value for key, value in settings.items() if key not in free_keys}
+    identity = json.loads(json.dumps({**fixed, **(extra or {})}))
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file, not a folder")
+    out.mkdir(parents=True, exist_ok=True)
+    foreign = [
+        p for p in out.iterdir() if p.name != _LOCK and not p.name.startswith(PARTIAL_PREFIX)
+    ]
+    if foreign and not (out / _MARKER).exists():
+        raise InputError(
+            f"{out} already holds other files ({foreign[0].name}); choose another out="
+        )
+    lock = FileLock(out / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout as error:
+        raise InputError(f"another run is writing to {out}") from error
+    try:
+        if (out / _MARKER).exists():
+            _check_owner(out, kind, identity)
+        else:
+            versions = {
+                name: metadata.version(name) for name in ("torch", "numpy", "scipy", "lightning")
+            }
+            record = {
+                "format_version": FORMAT_VERSIONS["run"],
+                "kind": kind,
+                "identity": identity,
+                "versions": {
+                    "uura_torch": __version__,
+                    "python": platform.python_version(),
+                    **versions,
+                },
+            }
+            write_text(out / _MARKER, json.dumps(record, indent=1))
+        for leftover in out.glob(f"{PARTIAL_PREFIX}*"):
+            leftover.unlink()
+        write_text(out / "config.yaml", to_yaml(settings))
+        yield
+    finally:
+        lock.release()

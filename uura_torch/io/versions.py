@@ -1,0 +1,17 @@
+"""The version that each written format carries."""
+
+from uura_torch.errors import InputError
+
+FORMAT_VERSIONS = {"frame": 1, "result": 1, "config": 1, "checkpoint": 1, "run": 1}
+
+
+def check_version(kind: str, found: object) -> None:
+    """Refuse a file whose format this release does not know."""
+    current = FORMAT_VERSIONS[kind]
+    if not isinstance(found, int) or found < 1:
+        raise InputError(f"the {kind}'s format version must be a positive integer, got {found!r}")
+    if found > current:
+        raise InputError(
+            f"the {kind} has format version {found}, newer than the version {current} that this "
+            "release reads; upgrade uura_torch"
+        )

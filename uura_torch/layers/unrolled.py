@@ -1,0 +1,114 @@
+"""The same iteration, a fixed number of times, with learnable η, α and β."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from uura_torch.checks import as_choice, as_count, as_flag, as_positive
+from uura_torch.layers.iteration import ProximalIteration
+from uura_torch.layers.solver import Solution, make_trace
+from uura_torch.layers.state import Classes, Iterate, StepParameters
+from uura_torch.layers.variants import LearnedShrinkage, Momentum, StepMetric
+from uura_torch.likelihood import Observation
+
+PARAMETERS = ("eta", "alpha", "beta")
+MAX_DEPTH = 1024
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """Form and initial values of an unrolled solver. The defaults give the printed layers."""
+
+    depth: int = 8
+    start: str = "ml"
+    first_slot: str = "ml"
+    """Whether a decoder detects the first sub-slot by ``ml``, as printed, or by its ``layers``."""
+    eta: float = 0.03
+    alpha: float = 0.01
+    beta: float = 0.1
+    shared: list[str] = field(default_factory=list)
+    """Those of eta, alpha and beta that have one value for all layers."""
+    frozen: list[str] = field(default_factory=list)
+    """Those of eta, alpha and beta that training leaves alone."""
+    metric: bool = False
+    momentum: bool = False
+    shrinkage: bool = False
+
+    def __post_init__(self) -> None:
+        as_count("depth", self.depth, 1, MAX_DEPTH)
+        as_choice("start", self.start, ("ml", "zero"))
+        as_choice("first_slot", self.first_slot, ("ml", "layers"))
+        for name in PARAMETERS:
+            as_positive(name, getattr(self, name))
+        for name in (*self.shared, *self.frozen):
+            as_choice("parameter", name, PARAMETERS)
+        for name in ("metric", "momentum", "shrinkage"):
+            as_flag(name, getattr(self, name))
+
+
+class UnrolledSolver(nn.Module):
+    """``depth`` iterations. Each of η, α and β is its initial value times exp(a learned number)."""
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.architecture = form = architecture
+        self.log_factors = nn.ParameterDict(
+            {
+                name: nn.Parameter(
+                    torch.zeros(1 if name in form.shared else form.depth),
+                    requires_grad=name not in form.frozen,
+                )
+                for name in PARAMETERS
+            }
+        )
+        self.layers = nn.ModuleList(
+            ProximalIteration(
+                StepMetric() if form.metric else None,
+                Momentum() if form.momentum else None,
+                LearnedShrinkage() if form.shrinkage else None,
+            )
+            for _ in range(form.depth)
+        )
+
+    def schedule(self, dtype: torch.dtype = torch.float64) -> StepParameters:
+        """η, α and β of all layers, each ``[depth]``."""
+        form = self.architecture
+        factors = (self.log_factors[name].to(dtype).clamp(-30, 30).exp() for name in PARAMETERS)
+        return StepParameters(
+            *(
+                (getattr(form, name) * factor).expand(form.depth)
+                for name, factor in zip(PARAMETERS, factors, strict=True)
+            )
+        )
+
+    def iterates(
+        self, start: Tensor, observation: Observation, classes: Classes | None = None
+    ) -> list[Iterate]:
+        """The start and the output of each layer."""
+        history = [Iterate.start(start)]
+        # No gain can be far above the whole received energy; a step that says so has overshot.
+        ceiling = 8 * observation.samples.detach().norm(dim=(-2, -1)).square().unsqueeze(-1)
+        for layer, *step in zip(self.layers, *self.schedule(start.dtype), strict=True):
+            iterate = layer(history[-1], observation, classes, StepParameters(*step))
+            if self.architecture.metric:
+                iterate = iterate._replace(gamma=iterate.gamma.clamp(max=ceiling))
+            history.append(iterate)
+        return history
+
+    def forward(
+        self,
+        start: Tensor,
+        observation: Observation,
+        classes: Classes | None = None,
+        trace: bool = False,
+    ) -> Solution:
+        """Run all layers from ``start``. A frame that turns non-finite falls back on ``start``."""
+        history = self.iterates(start, observation, classes)
+        gamma = history[-1].gamma
+        finite = gamma.sum(-1) < math.inf
+        last = StepParameters(*(values[-1] for values in self.schedule(start.dtype)))
+        record = make_trace(history, observation, classes, last) if trace else None
+        depth = torch.full_like(finite, len(self.layers), dtype=torch.int64)
+        return Solution(gamma.where(finite.unsqueeze(-1), start), depth, finite, record)

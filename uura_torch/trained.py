@@ -1,0 +1,110 @@
+"""The ``unrolled`` detector and decoder: a checkpoint's solver, watched for unfamiliar input."""
+
+import copy
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from uura_torch.decoders.gain import GainDecoder
+from uura_torch.detectors.ml import MLDetector
+from uura_torch.errors import ConvergenceWarning, RangeWarning
+from uura_torch.io.checkpoint import load_checkpoint
+from uura_torch.layers import Classes, Solution
+from uura_torch.likelihood import Observation
+
+# The count and the gains are estimates, so they get some room before a warning.
+_COUNT_SLACK = 1.25
+_SNR_SLACK_DB = 6.0
+
+
+class TrainedSolver:
+    """Runs a checkpoint on the input's device, in single precision where that is enough."""
+
+    def __init__(self, checkpoint: Any) -> None:
+        self.solver, self.training_range = load_checkpoint(checkpoint)
+        self.architecture = self.solver.architecture
+
+    def __call__(
+        self,
+        start: Tensor,
+        observation: Observation,
+        classes: Classes | None = None,
+        trace: bool = False,
+    ) -> Solution:
+        if next(self.solver.parameters()).device != start.device:
+            self.solver = copy.deepcopy(self.solver).to(start.device)
+        if classes is None and observation.fits_single_precision().all():
+            solution = self.solver(start.float(), observation.to(torch.complex64), None, trace)
+        else:
+            solution = self.solver(start, observation, classes, trace)
+        if not solution.converged.all():
+            warnings.warn(
+                "the unrolled layers diverged; their start is used",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        self._check_range(solution.gamma, observation)
+        return solution._replace(gamma=solution.gamma.to(start.dtype))
+
+    def _check_range(self, gamma: Tensor, observation: Observation) -> None:
+        known, codebook = self.training_range, observation.codebook
+        sizes = {
+            "num_antennas": observation.num_antennas,
+            "codeword_length": codebook.length,
+            "num_bits": codebook.num_bits,
+        }
+        outside = {
+            key: str(size)
+            for key, size in sizes.items()
+            if not known[key][0] <= size <= known[key][1]
+        }
+        weakest_db, strongest_db = known["snr_db"]
+        count = int((gamma > 10 ** (weakest_db / 10)).sum(-1).max())
+        if count > _COUNT_SLACK * known["num_active"][1]:
+            outside["num_active"] = f"about {count}"
+        for peak in gamma.amax(-1).aminmax():
+            peak_db = 10 * math.log10(max(float(peak), 1e-3))
+            if not weakest_db - _SNR_SLACK_DB < peak_db < strongest_db + _SNR_SLACK_DB:
+                outside["snr_db"] = f"about {peak_db:.0f}"
+        if outside:
+            found = "; ".join(
+                f"{key} is {value}, trained on {known[key][0]:.4g} to {known[key][1]:.4g}"
+                for key, value in outside.items()
+            )
+            warnings.warn(
+                f"outside the checkpoint's training range: {found}", RangeWarning, stacklevel=2
+            )
+
+
+class UnrolledDetector:
+    """γ from the trained layers alone, told neither the count nor the gains."""
+
+    def __init__(self, *, checkpoint: Any = None) -> None:
+        self.solver = TrainedSolver("detector" if checkpoint is None else checkpoint)
+
+    def __call__(self, observation: Observation) -> Tensor:
+        """γ of shape ``[B, 2^J]``. A frame's precision does not depend on the rest of its batch."""
+        warm = self.solver.architecture.start == "ml"
+        gamma = MLDetector()(observation) if warm else observation.zeros()
+        single = observation.fits_single_precision()
+        for group in (single, ~single):
+            if group.any():
+                part = observation._replace(samples=observation.samples[group])
+                gamma[group] = self.solver(gamma[group], part).gamma
+        return gamma
+
+
+def unrolled_decoder(
+    num_active: int | None,
+    *,
+    checkpoint: Any = None,
+    threshold: float | None = None,
+    trace: bool = False,
+) -> GainDecoder:
+    """Algorithm 1 with a trained solver in place of the fixed one."""
+    solver = TrainedSolver("decoder" if checkpoint is None else checkpoint)
+    form = solver.architecture
+    return GainDecoder(num_active, solver, form.start, form.first_slot, threshold, trace)

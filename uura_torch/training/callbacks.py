@@ -1,0 +1,88 @@
+"""Saving the run's state, and the TensorBoard pages beyond plain losses."""
+
+from pathlib import Path
+from typing import Any, cast
+
+import lightning
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+
+from uura_torch.io.atomic import PARTIAL_PREFIX
+from uura_torch.io.versions import FORMAT_VERSIONS
+from uura_torch.layers.unrolled import PARAMETERS
+from uura_torch.training.module import UnrolledModule
+
+
+class SaveState(lightning.Callback):
+    """Keep one resumable state, replaced in a single step so that a kill cannot tear it."""
+
+    def __init__(self, path: Path, every: int) -> None:
+        self.path, self.every = path, every
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
+        if trainer.global_step % self.every == 0 or trainer.global_step == trainer.max_steps:
+            temporary = self.path.with_name(f"{PARTIAL_PREFIX}{self.path.name}")
+            trainer.save_checkpoint(temporary, weights_only=False)
+            if trainer.is_global_zero:
+                temporary.replace(self.path)
+
+    def on_save_checkpoint(
+        self,
+        trainer: lightning.Trainer,
+        pl_module: lightning.LightningModule,
+        checkpoint: dict[str, Any],
+    ) -> None:
+        checkpoint["format_version"] = FORMAT_VERSIONS["run"]
+
+
+class LayerCurves(lightning.Callback):
+    """After each validation: every layer's η, α and β, and the miss rate against depth."""
+
+    def on_fit_start(
+        self, trainer: lightning.Trainer, pl_module: lightning.LightningModule
+    ) -> None:
+        depth = cast(UnrolledModule, pl_module).config.model.depth
+        errors = {
+            name: ["Multiline", [f"^validation/{name}(_fixed)?$"]] for name in ("miss_rate", "p_e")
+        }
+        layers = {
+            name: ["Multiline", [f"^{name}/layer_{layer + 1:02}$" for layer in range(depth)]]
+            for name in (*PARAMETERS, "miss_rate")
+        }
+        writer = cast(TensorBoardLogger, trainer.logger).experiment
+        writer.add_custom_scalars({"Learned beside fixed parameters": errors, "By layer": layers})
+
+    def on_validation_end(
+        self, trainer: lightning.Trainer, pl_module: lightning.LightningModule
+    ) -> None:
+        module = cast(UnrolledModule, pl_module)
+        if trainer.is_global_zero and module.miss_rate_by_layer:
+            fixed = float(trainer.callback_metrics["validation/miss_rate_fixed"])
+            write_layer_curves(
+                cast(TensorBoardLogger, trainer.logger), module, fixed, trainer.global_step
+            )
+
+
+def write_layer_curves(
+    logger: TensorBoardLogger, module: UnrolledModule, fixed: float, step: int
+) -> None:
+    """Log each layer's parameters and miss rate; ``fixed`` is the fixed-parameter miss rate."""
+    writer = logger.experiment
+    curves = dict(
+        zip(PARAMETERS, (values.tolist() for values in module.solver.schedule()), strict=True)
+    )
+    for name, values in {**curves, "miss_rate": module.miss_rate_by_layer}.items():
+        for layer, value in enumerate(values):
+            writer.add_scalar(f"{name}/layer_{layer + 1:02}", value, step)
+    figure = Figure(figsize=(4.5, 3), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(
+        range(1, len(module.miss_rate_by_layer) + 1),
+        module.miss_rate_by_layer,
+        "o-",
+        label="unrolled",
+    )
+    axes.axhline(fixed, color="gray", linestyle="--", label="fixed parameters")
+    axes.set(xlabel="layer", ylabel="share of codewords missed", ylim=(0, None))
+    axes.legend()
+    writer.add_figure("error_against_depth", figure, step, close=False)

@@ -1,0 +1,113 @@
+"""The typed config of a training run."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from uura_torch.checks import as_choice, as_count, as_number, as_positive
+from uura_torch.errors import InputError
+from uura_torch.io.checkpoint import RANGE_KEYS
+from uura_torch.io.config import build, load_settings
+from uura_torch.layers.unrolled import Architecture
+from uura_torch.simulation import Scenario
+from uura_torch.simulation.power import largest_excess_db
+
+
+@dataclass(frozen=True)
+class LossConfig:
+    """The weight of each loss, and the softness of the class assignment."""
+
+    gamma: float = 1.0
+    support: float = 1.0
+    stitching: float = 1.0
+    inner_layers: float = 0.3
+    temperature: float = 2.0
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            as_number(f"loss.{name}", value, 0)
+        as_positive("loss.temperature", self.temperature)
+
+
+@dataclass(frozen=True)
+class TrainConfig:
+    """docs/training.md describes each field."""
+
+    version: int = 1
+    model: Architecture = field(default_factory=Architecture)
+    scenario: Scenario = field(default_factory=Scenario)
+    mixture: list[dict[str, Any]] = field(default_factory=list)
+    loss: LossConfig = field(default_factory=LossConfig)
+    seed: int = 0
+    steps: int = 1000
+    batch_size: int = 4
+    learning_rate: float = 0.02
+    validation_frames: int = 16
+    validate_every: int = 100
+    save_every: int = 25
+    accelerator: str = "cpu"
+    devices: int = 1
+    precision: int = 32
+    threads: int = 1
+    out: str | None = None
+
+    def __post_init__(self) -> None:
+        as_count("seed", self.seed, 0, 2**53)
+        as_count("steps", self.steps, 0)
+        for name in (
+            "batch_size",
+            "validation_frames",
+            "validate_every",
+            "save_every",
+            "devices",
+            "threads",
+        ):
+            as_count(name, getattr(self, name), 1, 2**20)
+        as_positive("learning_rate", self.learning_rate)
+        as_choice("precision", str(self.precision), ("32", "64"))
+        as_choice("accelerator", self.accelerator, ("cpu", "cuda", "auto"))
+        if min(scenario.num_active for scenario in self.corners()) == 0:
+            raise InputError("training needs num_active of at least 1")
+
+    def components(self) -> list[dict[str, Any]]:
+        """The changes to ``scenario`` that each batch draws from; a pair is a range."""
+        return self.mixture or [{}]
+
+    def corners(self) -> list[Scenario]:
+        """The scenarios at the ends of all ranges."""
+        found = []
+        for component in self.components():
+            ends = [value if is_range(key, value) else [value] for key, value in component.items()]
+            for values in itertools.product(*ends):
+                changes = dict(zip(component, values, strict=True))
+                found.append(build(Scenario, {**asdict(self.scenario), **changes}))
+        return found
+
+    def training_range(self) -> dict[str, tuple[float, float]]:
+        """The lowest and highest value of each size, and of any user's SNR in any sub-slot."""
+        corners = self.corners()
+        values = {key: [getattr(scenario, key) for scenario in corners] for key in RANGE_KEYS}
+        values["snr_db"] = [
+            scenario.reference_snr_db + excess + 10 * math.log10(power)
+            for scenario in corners
+            for excess in (0, largest_excess_db(scenario))
+            for power in scenario.relative_power.tolist()
+        ]
+        return {key: (min(found), max(found)) for key, found in values.items()}
+
+
+def is_range(key: str, value: Any) -> bool:
+    """Whether a mixture entry is a ``[low, high]`` range."""
+    if not isinstance(value, list) or key in ("slot_power", "parity"):
+        return False
+    if len(value) != 2 or as_number(key, value[0]) > as_number(key, value[1]):
+        raise InputError(f"the range of {key} in mixture must be [low, high], got {value}")
+    return True
+
+
+def load_train_config(name: str | Path, overrides: Sequence[str] = ()) -> TrainConfig:
+    """A shipped or a user's YAML config, with ``key=value`` overrides."""
+    return build(TrainConfig, load_settings("train", name, overrides))

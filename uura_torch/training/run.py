@@ -1,0 +1,126 @@
+"""One training run, from a config to ``model.safetensors``."""
+
+import logging
+import pickle
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.strategies import DDPStrategy
+
+from uura_torch.errors import InputError
+from uura_torch.io.checkpoint import Checkpoint, save_checkpoint
+from uura_torch.io.run_folder import claim_folder
+from uura_torch.threads import torch_threads
+from uura_torch.training.callbacks import LayerCurves, SaveState, write_layer_curves
+from uura_torch.training.config import TrainConfig
+from uura_torch.training.data import FrameDataModule
+from uura_torch.training.module import UnrolledModule
+
+# These do not change what is learned, so a run may resume with other values.
+_FREE_KEYS = ("out", "threads", "save_every", "validate_every")
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's advice on data loaders, which does not apply to simulated batches."""
+    logger = logging.getLogger("lightning.pytorch")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", ".*(many workers|before the epoch ended|LeafSpec|sync_dist).*"
+            )
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def _hardware(config: TrainConfig) -> dict[str, Any]:
+    precision = f"{config.precision}-true"
+    return {
+        "accelerator": config.accelerator,
+        "precision": precision,
+        "enable_checkpointing": False,
+    }
+
+
+def _logger(out: Path) -> TensorBoardLogger:
+    return TensorBoardLogger(out, name="tensorboard", version="", default_hp_metric=False)
+
+
+def _trainer(config: TrainConfig, out: Path) -> lightning.Trainer:
+    spawned = DDPStrategy(start_method="spawn", find_unused_parameters=True)
+    return lightning.Trainer(
+        **_hardware(config),
+        devices=config.devices,
+        strategy=spawned if config.devices > 1 else "auto",
+        max_steps=config.steps,
+        val_check_interval=config.validate_every,
+        check_val_every_n_epoch=None,
+        num_sanity_val_steps=0,
+        gradient_clip_val=1.0,
+        log_every_n_steps=min(10, config.validate_every),
+        logger=_logger(out),
+        callbacks=[SaveState(out / "state.ckpt", config.save_every), LayerCurves()],
+        enable_model_summary=False,
+        enable_progress_bar=sys.stdout.isatty(),
+        use_distributed_sampler=False,
+        default_root_dir=out,
+    )
+
+
+def _saved_state(out: Path) -> Path | None:
+    path = out / "state.ckpt"
+    if not path.exists():
+        return None
+    try:
+        torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
+    except (
+        pickle.UnpicklingError,
+        RuntimeError,
+        EOFError,
+        OSError,
+        LookupError,
+        TypeError,
+    ) as error:
+        raise InputError(f"{path} is damaged; delete it to train from the start") from error
+    return path
+
+
+def train(config: TrainConfig) -> dict[str, float]:
+    """Train into ``config.out``, resuming what is there; return the final validation figures."""
+    if not config.out:
+        raise InputError("training needs an output folder: give out=DIR")
+    out, settings = Path(config.out), asdict(config)
+    module, data = UnrolledModule(config), FrameDataModule(config)
+    if config.steps and not any(parameter.requires_grad for parameter in module.parameters()):
+        raise InputError("model.frozen leaves nothing to train; use steps=0 to export it as it is")
+    with (
+        claim_folder(out, "train", settings, _FREE_KEYS),
+        torch_threads(config.threads),
+        _quiet_lightning(),
+    ):
+        del settings["out"]
+        if config.steps:
+            trainer = _trainer(config, out)
+            trainer.fit(module, data, ckpt_path=_saved_state(out), weights_only=True)
+        checkpoint = Checkpoint(module.solver, config.training_range())
+        save_checkpoint(out / "model.safetensors", checkpoint, settings)
+        final = lightning.Trainer(
+            **_hardware(config), devices=1, logger=False, enable_progress_bar=False
+        )
+        metrics = dict(final.validate(module, data, verbose=False)[0])
+        logger = _logger(out)
+        logger.log_hyperparams(settings, metrics, step=config.steps)
+        write_layer_curves(logger, module, metrics["validation/miss_rate_fixed"], config.steps)
+        logger.finalize("success")
+    return metrics
