@@ -7,24 +7,31 @@ from torch import Tensor
 
 from uura_torch.checks import as_choice, check_options, keyword_names
 from uura_torch.decoders.base import Decoder
+from uura_torch.decoders.coupled import CoupledDecoder
 from uura_torch.decoders.gain import paper_decoder
-from uura_torch.decoders.tracking import TrackingDecoder
+from uura_torch.decoders.separate import SeparateDecoder
 from uura_torch.decoders.spatial import SpatialDecoder
+from uura_torch.decoders.tracking import TrackingDecoder
 from uura_torch.detectors.coordinate_descent import CoordinateDescent
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.layers import ProximalSolver
 from uura_torch.likelihood import Observation
+from uura_torch.trained import UnrolledDetector, unrolled_decoder
 
 Detector = Callable[[Observation], Tensor]
 
 DECODERS: dict[str, Callable[..., Decoder[Any]]] = {
     "paper": paper_decoder,
+    "unrolled": unrolled_decoder,
     "tracking": TrackingDecoder,
     "spatial": SpatialDecoder,
+    "separate": SeparateDecoder,
+    "coupled": CoupledDecoder,
 }
 DETECTORS: dict[str, Callable[..., Detector]] = {
     "ml": MLDetector,
     "coordinate_descent": CoordinateDescent,
+    "unrolled": UnrolledDetector,
 }
 
 

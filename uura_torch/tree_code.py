@@ -16,10 +16,10 @@ class TreeCode:
     """Sub-block l holds J - parity[l] message bits, then parity[l] check bits.
 
     Each check bit is a random linear function of the message bits of all earlier sub-blocks.
-    ``seed`` fixes those functions; transmitter and receiver must use the same one.
+    The functions are fixed by J and ``parity``, so transmitter and receiver agree on them.
     """
 
-    def __init__(self, num_bits: int, parity: Any = PAPER_PARITY, seed: int = 0) -> None:
+    def __init__(self, num_bits: int, parity: Any = PAPER_PARITY) -> None:
         lengths = as_integers("parity", parity)
         if lengths.ndim != 1 or len(lengths) == 0 or lengths[0] != 0:
             raise InputError("parity must list the check bits of each sub-block, starting with 0")
@@ -29,7 +29,7 @@ class TreeCode:
         self.parity: list[int] = lengths.tolist()
         self.payload_bits = int((num_bits - lengths).sum())
         self._is_payload = (torch.arange(num_bits) < (num_bits - lengths)[:, None]).flatten()
-        generator = torch.Generator().manual_seed(seed)
+        generator = torch.Generator().manual_seed(0)
         # _checks[l][i, m]: the check bits of sub-block m that message bit i of sub-block l flips.
         self._checks = []
         for slot, length in enumerate(self.parity):

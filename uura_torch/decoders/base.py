@@ -75,3 +75,9 @@ class Decoder(ABC, Generic[State]):
 def append_column(indices: Tensor, column: Tensor) -> Tensor:
     """``[K, l]`` and ``[K]`` to ``[K, l + 1]``."""
     return torch.cat([indices, column[:, None]], dim=1)
+
+
+def nothing_yet(like: Tensor, num_slots: int) -> Estimate:
+    """An empty list, on the device of ``like``."""
+    none = like.new_zeros(0)
+    return Estimate(like.new_zeros(0, num_slots, dtype=torch.int64), none, none)

@@ -9,7 +9,7 @@ from torch import Tensor
 from uura_torch.checks import as_choice, as_flag, as_positive
 from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_column
 from uura_torch.decoders.matching import match_probability, nearest_class, take
-from uura_torch.decoders.separation import log_gain_variance, separation_notices
+from uura_torch.decoders.separation import MISS_SCORE, gain_scores, separation_notices
 from uura_torch.detectors.counting import find_active, strongest
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import ConvergenceWarning, UuraWarning
@@ -17,9 +17,6 @@ from uura_torch.geometry import running_centre
 from uura_torch.layers import Classes, ProximalSolver, Solution
 from uura_torch.layers.state import log_gain
 from uura_torch.messages import ERASED
-
-# Log-likelihood of "this class's codeword was not detected", against 0 for a perfect fit.
-_MISS_SCORE = -7.0
 
 
 class GainState(NamedTuple):
@@ -48,10 +45,8 @@ def stitch(state: GainState, gamma: Tensor, classes: Classes) -> GainState:
     log_gains = classes.log_gains(gamma, listed)
     distances = classes.distances(log_gains).T
     choice = nearest_class(distances)
-    variance = log_gain_variance(gamma[listed], state.num_antennas) * (
-        1 + 1 / state.counts[:, None]
-    )
-    probability = match_probability(-distances / (2 * variance), choice, _MISS_SCORE)
+    scores = gain_scores(distances, gamma[listed], state.counts, state.num_antennas)
+    probability = match_probability(scores, choice, MISS_SCORE)
     joined = (choice != ERASED).to(log_gains.dtype)
     return state._replace(
         indices=append_column(state.indices, take(listed, choice, ERASED)),
@@ -71,20 +66,28 @@ class GainDecoder(Decoder[GainState]):
         num_active: int | None,
         solver: Callable[..., Solution],
         start: str,
+        first_slot: str,
         threshold: float | None,
         trace: bool,
     ) -> None:
         super().__init__(num_active)
         self.solver = solver
         self.start = as_choice("start", start, ("ml", "zero"))
+        self.first_slot = first_slot
         self.threshold = None if threshold is None else as_positive("threshold", threshold)
         self.trace = as_flag("trace", trace)
         self.detector = MLDetector()
 
     def step(self, state: GainState | None, slot: SubSlot) -> tuple[GainState, Report]:
         observation = slot.observation()
+        printed_first = state is None and self.first_slot == "ml"
+        start = (
+            self.detector(observation)
+            if printed_first or self.start == "ml"
+            else observation.zeros()
+        )
         if state is None:
-            gamma = self.detector(observation)
+            gamma = start if printed_first else self.solver(start, observation).gamma
             if self.num_active is not None:
                 listed = strongest(gamma, self.num_active)
             elif self.threshold is not None:
@@ -92,7 +95,6 @@ class GainDecoder(Decoder[GainState]):
             else:
                 listed = find_active(gamma, observation)
             return open_classes(gamma, listed, slot), Report(gamma)
-        start = self.detector(observation) if self.start == "ml" else observation.zeros()
         classes = Classes(state.log_centres, slot.codeword_power().log())
         solution = self.solver(start, observation, classes, self.trace)
         if not solution.converged:
@@ -117,4 +119,4 @@ def paper_decoder(
     **solver_options: Any,
 ) -> GainDecoder:
     """Algorithm 1 with fixed parameters; ``solver_options`` go to :class:`ProximalSolver`."""
-    return GainDecoder(num_active, ProximalSolver(**solver_options), start, threshold, trace)
+    return GainDecoder(num_active, ProximalSolver(**solver_options), start, "ml", threshold, trace)

@@ -7,12 +7,19 @@ from torch import Tensor
 
 from uura_torch.errors import StitchingWarning
 
+MISS_SCORE = -7.0
+"""Log-likelihood of "this class's codeword was not detected", against 0 for a perfect fit."""
+
 _WARN_ABOVE = 0.03
 
 
-def log_gain_variance(gamma: Tensor, num_antennas: int) -> Tensor:
-    """Variance of ln γ̂ for a codeword of gain γ in noise units: (1 + 1/γ)² / M."""
-    return (1 + 1 / gamma.clamp(min=0.25)).square() / num_antennas
+def gain_scores(distances: Tensor, gamma: Tensor, counts: Tensor, num_antennas: int) -> Tensor:
+    """Log-likelihoods ``[K, S]`` from squared log-gain distances to centres of ``counts`` points.
+
+    ln γ̂ of a codeword with gain γ (in noise units) has a variance of (1 + 1/γ)² / M.
+    """
+    variance = (1 + 1 / gamma.clamp(min=0.25)).square() / num_antennas
+    return -distances / (2 * variance * (1 + 1 / counts[:, None]))
 
 
 def swap_share(log_gains: Tensor, num_antennas: int) -> float:

@@ -11,7 +11,7 @@ from uura_torch.decoders.scene import Scene, Snapshots
 from uura_torch.decoders.separation import doubt_notices
 from uura_torch.decoders.tracking.association import Association, associate, explained_scene
 from uura_torch.decoders.tracking.births import Births, give_birth, with_best
-from uura_torch.decoders.tracking.channel import Belief, Measurement, Motion, uninformed, update
+from uura_torch.decoders.tracking.channel import Belief, Motion, uninformed, update
 from uura_torch.decoders.tracking.correlation import Steps, infer_motion
 from uura_torch.decoders.tracking.rows import join, select
 from uura_torch.decoders.tracking.smoothing import Record, smooth

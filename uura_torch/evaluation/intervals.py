@@ -1,0 +1,38 @@
+"""Confidence intervals with the frame as the unit, since errors within a frame go together."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from uura_torch.errors import InputError
+
+_TAIL = 0.025
+# Without it the intervals for rare, independent errors cover 99% of the time.
+_EXTRA_FREEDOM = 4
+
+
+def frame_interval(values: Any, maximum: float = 1.0) -> tuple[float, float]:
+    """95% interval for the mean of per-frame rates that lie in ``[0, maximum]``.
+
+    This is a Jeffreys interval at the effective sample size p(1 - p) / Var(mean), reduced for
+    the variance's own uncertainty. If all frames agree, as when none has an error, the data say
+    nothing of how errors cluster, and each frame counts as a single all-or-nothing trial.
+    """
+    shares = np.asarray(values, dtype=float).ravel() / maximum
+    if len(shares) == 0 or not ((shares >= 0) & (shares <= 1)).all():
+        raise InputError(f"frame_interval needs at least one value, all between 0 and {maximum:g}")
+    count, mean = len(shares), float(shares.mean())
+    if np.ptp(shares) == 0:
+        unseen = 1 - _TAIL ** (1 / count)
+        return maximum * mean * (1 - unseen), maximum * (mean + (1 - mean) * unseen)
+    # Satterthwaite: a variance that rests on a few bad frames has few degrees of freedom.
+    freedom = min(
+        count - 1,
+        2 * count / max(float(stats.moment(shares, 4) / shares.var() ** 2) - 1, 1e-9)
+        + _EXTRA_FREEDOM,
+    )
+    size = mean * (1 - mean) * count / shares.var(ddof=1)
+    size *= (stats.norm.isf(_TAIL) / stats.t.isf(_TAIL, freedom)) ** 2
+    low, high = stats.beta.ppf([_TAIL, 1 - _TAIL], size * mean + 0.5, size * (1 - mean) + 0.5)
+    return maximum * min(float(low), mean), maximum * max(float(high), mean)
