@@ -17,12 +17,18 @@ if TYPE_CHECKING:
     from uura_torch.errors import RangeWarning as RangeWarning
     from uura_torch.errors import StitchingWarning as StitchingWarning
     from uura_torch.errors import UuraWarning as UuraWarning
+    from uura_torch.evaluation import evaluate as evaluate
+    from uura_torch.io import Frame as Frame
+    from uura_torch.io import load_frame as load_frame
+    from uura_torch.io import save_frame as save_frame
+    from uura_torch.io import save_result as save_result
     from uura_torch.messages import bits_to_indices as bits_to_indices
     from uura_torch.messages import indices_to_bits as indices_to_bits
     from uura_torch.messages import score as score
     from uura_torch.result import Result as Result
     from uura_torch.simulation import Scenario as Scenario
     from uura_torch.simulation import simulate as simulate
+    from uura_torch.tree_code import TreeCode as TreeCode
 
 # Names load on first use, so that `uura --help` does not wait for torch.
 _EXPORTS = {
@@ -36,6 +42,9 @@ _EXPORTS = {
         "UuraWarning",
     ),
     "messages": ("bits_to_indices", "indices_to_bits", "score"),
+    "io": ("Frame", "load_frame", "save_frame", "save_result"),
+    "evaluation": ("evaluate",),
+    "tree_code": ("TreeCode",),
     "result": ("Result",),
     "simulation": ("Scenario", "simulate"),
 }

@@ -1,0 +1,60 @@
+"""The ``uura`` command. Commands import the library when they run, so that help comes at once."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from uura_torch import __version__
+from uura_torch.cli import experiments, frames
+from uura_torch.errors import InputError
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="uura_torch")
+def uura() -> None:
+    """Decode, train and evaluate uncoupled unsourced random access in massive MIMO."""
+
+
+for _command in (*frames.COMMANDS, *experiments.COMMANDS):
+    uura.add_command(_command)
+
+
+def _say(kind: str, message: object) -> None:
+    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in " ".join(str(message).split()))
+    click.echo(f"{kind}: {line}", err=True)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command and return its exit status; every failure of input is one line."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            uura.main(list(arguments) or ["--help"], prog_name="uura", standalone_mode=False)
+        except click.Abort:
+            _say("interrupted", "train, evaluate and reproduce resume with the same command")
+            return INTERRUPTED
+        except click.ClickException as error:
+            _say("error", error.format_message())
+            return BAD_INPUT
+        except (InputError, OSError) as error:
+            _say("error", error)
+            return BAD_INPUT
+    return 0
+
+
+def main() -> None:
+    """The console script."""
+    # Small matrices gain nothing from NumPy's threads, which would only compete with torch's.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,112 @@
+"""What ``uura demo`` runs: a ladder that gains can stitch, then 50 users that they cannot."""
+
+import itertools
+import time
+from pathlib import Path
+
+import click
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from uura_torch.api import Stream
+from uura_torch.checks import as_choice
+from uura_torch.cli.display import echo_table, score_line
+from uura_torch.io.atomic import atomic_path, check_target
+from uura_torch.messages import ERASED, score
+from uura_torch.result import Result
+from uura_torch.simulation import Scenario, SimulatedFrame, generator_for, simulate
+
+_LADDER = Scenario(num_active=8, num_antennas=64, power="ladder")
+_CROWD = Scenario(power="uniform", rho=0.95)
+
+
+def free_name(path: Path) -> Path:
+    """``path``, or the first numbered variant of it that does not exist."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+    return next(name for name in itertools.chain([path], numbered) if not name.exists())
+
+
+def _decode_live(frame: SimulatedFrame, decoder: str) -> Result:
+    stream, start = Stream(frame.codebook, frame.noise_var, decoder), time.perf_counter()
+    right = []
+    for position, y in enumerate(frame.y, 1):
+        so_far = score(stream.push(y).indices, frame.true_indices[:, :position])
+        right.append(so_far.sent - so_far.missed)
+    result = stream.finish()
+    click.echo(f"  {decoder}: right after each sub-slot: {' '.join(map(str, right))}")
+    click.echo(
+        f"  {decoder}: {score_line(score(result.indices, frame.true_indices))} ({time.perf_counter() - start:.2f} s)"
+    )
+    return result
+
+
+def _hex(row: torch.Tensor) -> str:
+    return " ".join("---" if index == ERASED else f"{index:03x}" for index in row.tolist())
+
+
+def _compare(frame: SimulatedFrame, result: Result) -> None:
+    rows = []
+    for sent in frame.true_indices:
+        closest = result.indices[(result.indices == sent).sum(1).argmax()]
+        rows.append(
+            {
+                "sent": _hex(sent),
+                "recovered": _hex(closest),
+                "": "ok" if (closest == sent).all() else "WRONG",
+            }
+        )
+    echo_table(rows)
+
+
+def _draw(axes: Axes, frame: SimulatedFrame, result: Result, title: str) -> None:
+    sent = frame.true_indices.tolist()
+    for row in result.indices.tolist():
+        gains = torch.stack(
+            [
+                g[i] if i != ERASED else g.new_tensor(torch.nan)
+                for g, i in zip(result.gamma, row, strict=True)
+            ]
+        )
+        style = {"color": "tab:blue"} if row in sent else {"color": "tab:red", "linestyle": "--"}
+        axes.plot(
+            range(1, len(row) + 1),
+            10 * gains.log10(),
+            marker=".",
+            markersize=4,
+            linewidth=0.8,
+            **style,
+        )
+    found = score(result.indices, frame.true_indices)
+    axes.set_title(f"{title}\n{found.sent - found.missed} of {found.sent} recovered", fontsize=10)
+    axes.set_xlabel("sub-slot")
+
+
+def run_demo(picture: Path, seed: int, overwrite: bool) -> None:
+    """Print the demonstration and save a picture of the classes across the sub-slots."""
+    as_choice("picture type", picture.suffix.lower(), (".png", ".pdf", ".svg"))
+    check_target(picture, overwrite)
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+
+    click.echo("8 users on a power ladder in 5 dB steps, 64 antennas, independent fading")
+    frame = simulate(_LADDER, generator_for("test", seed))
+    result = _decode_live(frame, "paper")
+    _compare(frame, result)
+    _draw(left, frame, result, "paper: power ladder")
+
+    click.echo(
+        "\n50 users at 10 to 30 dB, 32 antennas, fading with correlation 0.95; one frame for both"
+    )
+    frame = simulate(_CROWD, generator_for("test", seed))
+    for axes, decoder in ((middle, "paper"), (right, "tracking")):
+        _draw(axes, frame, _decode_live(frame, decoder), f"{decoder}: slow fading")
+
+    left.set_ylabel("estimated gain (dB)")
+    right.sharey(middle)
+    figure.supxlabel(
+        "each line is one class: blue if its message was sent, red and dashed if not", fontsize=9
+    )
+    with atomic_path(picture, overwrite) as temporary:
+        figure.savefig(temporary, dpi=110)
+    click.echo(f"\npicture: {picture}")

@@ -1,0 +1,234 @@
+"""Loading a frame from users' files, and saving one as .npz."""
+
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from uura_torch import limits
+from uura_torch.checks import as_count, as_integers, as_positive, as_slot_power
+from uura_torch.codebook import Codebook, DFTCodebook, as_codebook
+from uura_torch.errors import InputError, RangeWarning
+from uura_torch.io.atomic import atomic_path
+from uura_torch.io.layout import arrange
+from uura_torch.io.readers import FULL_SCALE, Variables, read_variables
+from uura_torch.io.versions import FORMAT_VERSIONS, check_version
+from uura_torch.noise import estimate_noise_var
+from uura_torch.signals import as_signal
+
+# The noise cannot be much stronger than all that was received.
+_IMPLAUSIBLE_NOISE = 10.0
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One received frame. The first three fields are the first arguments of ``decode``."""
+
+    y: Tensor
+    """``[L, n0, M]``."""
+    codebook: Codebook
+    noise_var: float
+    slot_power: Tensor | None = None
+    true_indices: Tensor | None = None
+    """``[K, L]``, for scoring only."""
+    noise_estimated: bool = False
+
+
+def _is_array(value: Any) -> bool:
+    return not isinstance(value, np.ndarray) or value.size > 1
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.size == 1
+
+
+def _find(
+    variables: Variables,
+    usual: tuple[str, ...],
+    given: str | None = None,
+    flag: str | None = None,
+    plausible: Callable[[Any], bool] = lambda _: True,
+) -> Any:
+    """The variable called ``given``, or by one of the ``usual`` names in any case; else None."""
+    wanted = usual if given is None else (given.lower(),)
+    found = [
+        name
+        for name in variables
+        if name.lower() in wanted or name.lower().split(".")[-1] in wanted
+    ]
+    if given in variables:
+        found = [str(given)]
+    elif len(found) > 1:
+        found = [name for name in found if plausible(variables[name])] or found
+    if len(found) > 1:
+        settle = f"choose one with {flag}" if flag else "keep only one"
+        raise InputError(
+            f"the variables {' and '.join(map(repr, found))} could each be {usual[0]}; {settle}"
+        )
+    if not found and given is not None:
+        raise InputError(f"there is no variable {given!r} ({flag}); found: {_listing(variables)}")
+    if found and isinstance(variables[found[0]], InputError):
+        raise InputError(f"variable {found[0] or usual[0]!r} {variables[found[0]]}")
+    return variables[found[0]] if found else None
+
+
+def _listing(variables: Variables) -> str:
+    return (
+        ", ".join([repr(name) for name in variables if name and name != FULL_SCALE][:20]) or "none"
+    )
+
+
+def _codebook(
+    variables: Variables, name: str | None, size: int | None, origin: int, signal: Any
+) -> Codebook:
+    rows = None if name else _find(variables, ("codebook_rows",))
+    matrix = (
+        _find(variables, ("codebook", "c", "a", ""), name, "--codebook-name", _is_array)
+        if rows is None
+        else None
+    )
+    if (
+        isinstance(matrix, np.ndarray)
+        and matrix.size == max(matrix.shape, default=1)
+        and (size or matrix.ndim == 1)
+    ):
+        rows = matrix
+    if rows is not None:
+        stored_size = _find(variables, ("codebook_size",)) if size is None else size
+        if stored_size is None:
+            raise InputError(
+                "the codebook's DFT rows come without codebook_size; pass --codebook-size"
+            )
+        return DFTCodebook(as_integers("codebook rows", rows) - origin, stored_size)
+    if matrix is None:
+        raise InputError(
+            f"no codebook among the variables ({_listing(variables)}); name it with "
+            "--codebook-name, or give its file with --codebook"
+        )
+    sizes = np.shape(signal[0] if isinstance(signal, list) else signal)
+    if np.ndim(matrix) == 2 and len(matrix) not in sizes and np.shape(matrix)[1] in sizes:
+        # One codeword per row is the only reading that fits y, provided that 2^J of them result.
+        matrix = (
+            matrix.T
+            if len(matrix).bit_count() == 1 and len(matrix) > np.shape(matrix)[1]
+            else matrix
+        )
+    return as_codebook(matrix)
+
+
+def _true_indices(stored: Tensor, num_slots: int, size: int) -> Tensor:
+    if stored.numel() == 0:
+        return stored.reshape(0, num_slots)
+    if stored.ndim == 2 and stored.shape[1] != num_slots:
+        stored = stored.T
+    if stored.ndim != 2 or stored.shape[1] != num_slots:
+        raise InputError(f"true_indices must have shape [K, L] with L = {num_slots}")
+    if stored.min() < 0 or stored.max() >= size:
+        raise InputError(f"true_indices must be zero-based and below {size}; see --one-based")
+    return stored
+
+
+def _noise_var(stored: Any, y: Tensor, full_scale: int | None) -> float:
+    noise_var = as_positive("noise_var", stored)
+    power = float(y.abs().double().square().mean())
+    if noise_var > _IMPLAUSIBLE_NOISE * power:
+        if full_scale:
+            return noise_var / full_scale**2
+        warnings.warn(
+            f"noise_var ({noise_var:.3g}) is far above the received power ({power:.3g}); are both in the same unit?",
+            RangeWarning,
+            stacklevel=3,
+        )
+    return noise_var
+
+
+def load_frame(
+    path: str | os.PathLike[str],
+    *,
+    codebook: Any = None,
+    codebook_size: int | None = None,
+    noise_var: float | None = None,
+    y_name: str | None = None,
+    codebook_name: str | None = None,
+    noise_name: str | None = None,
+    axes: str | None = None,
+    one_based: bool = False,
+) -> Frame:
+    """Read a .npz, .npy, .mat or SigMF file; docs/formats.md has the rules.
+
+    Args:
+        codebook: a codebook, a matrix or the path of a file with one, in place of the file's own.
+        codebook_size: 2^J, for a codebook that is stored as DFT rows alone.
+        noise_var: in place of the file's own. If neither exists, it is estimated.
+        y_name, codebook_name, noise_name: the variables' names, where not the usual ones.
+        axes: the order of y's axes, such as ``"n0,M,L"``, where the shape leaves it open.
+        one_based: the stored DFT rows and true indices count from 1.
+    """
+    variables = read_variables(Path(path))
+    if (version := _find(variables, ("format_version",))) is not None:
+        check_version("frame", as_count("format_version", version))
+        axes = axes or (
+            "L,n0,M" if np.ndim(variables.get("y")) == 3 and Path(path).suffix == ".npz" else None
+        )
+    stored = _find(variables, ("y", ""), y_name, "--y-name", _is_array)
+    if stored is None:
+        raise InputError(
+            f"{path} has no variable y (found: {_listing(variables)}); name it with --y-name"
+        )
+    variables.pop("", None)
+    if codebook is None or isinstance(codebook, str | os.PathLike):
+        source = variables if codebook is None else read_variables(Path(codebook))
+        codebook = _codebook(source, codebook_name, codebook_size, int(one_based), stored)
+    codebook = as_codebook(codebook)
+
+    power, truth = _find(variables, ("slot_power",)), _find(variables, ("true_indices",))
+    power = None if power is None else as_slot_power(power)
+    truth = None if truth is None else as_integers("true_indices", truth) - int(one_based)
+    hint = (
+        len(power)
+        if power is not None
+        else truth.shape[-1]
+        if truth is not None and truth.ndim
+        else None
+    )
+    y = as_signal(arrange(stored, codebook.length, axes, hint), codebook, "[L, n0, M]", range(3, 4))
+    as_count("L (sub-slots)", len(y), 1, limits.MAX_SLOTS)
+    if power is not None and len(power) != len(y):
+        raise InputError(f"slot_power has {len(power)} entries for {len(y)} sub-slots")
+    truth = None if truth is None else _true_indices(truth, len(y), codebook.size)
+
+    if noise_var is None:
+        noise_var = _find(
+            variables, ("noise_var", "sigma2"), noise_name, "--noise-name", _is_scalar
+        )
+    if noise_var is None:
+        return Frame(
+            y, codebook, estimate_noise_var(y, codebook), power, truth, noise_estimated=True
+        )
+    return Frame(y, codebook, _noise_var(noise_var, y, variables.get(FULL_SCALE)), power, truth)
+
+
+def save_frame(path: str | os.PathLike[str], frame: Any, overwrite: bool = False) -> None:
+    """Write a :class:`Frame` or a simulated frame as .npz, atomically."""
+    if Path(path).suffix.lower() != ".npz":
+        raise InputError(f"a frame is saved as .npz, not as {Path(path).name!r}")
+    codebook = as_codebook(frame.codebook)
+    arrays = {
+        name: getattr(frame, name) for name in ("y", "noise_var", "slot_power", "true_indices")
+    }
+    if isinstance(codebook, DFTCodebook) and (codebook.energy == 1).all():
+        arrays.update(codebook_rows=codebook.rows, codebook_size=codebook.size)
+    else:
+        arrays["codebook"] = codebook.matrix()
+    stored: dict[str, Any] = {
+        name: value.numpy(force=True) if isinstance(value, Tensor) else value
+        for name, value in arrays.items()
+        if value is not None
+    }
+    with atomic_path(Path(path), overwrite) as temporary:
+        np.savez(temporary, format_version=FORMAT_VERSIONS["frame"], **stored)

@@ -1,0 +1,63 @@
+"""Estimating the noise variance of a frame that comes without one."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from uura_torch.codebook import Codebook, abs2
+from uura_torch.detectors.counting import FALSE_ALARMS, idle_quantile, significance
+from uura_torch.detectors.ml import MLDetector
+from uura_torch.errors import ConvergenceWarning, InputError
+from uura_torch.likelihood import observe
+
+_MAX_ROUNDS = 60
+_MAX_SLOTS = 4
+# At least this many noise samples, for a standard error of 10%, in this share of the dimensions.
+_MIN_SAMPLES = 100
+_MIN_FREE_SHARE = 0.1
+# Assuming less noise than is left over lets the next users stand out.
+_UNDERSHOOT = 0.6
+_RESOLVABLE = 1e-12
+
+
+def _refusal(reason: str) -> InputError:
+    return InputError(f"noise_var is missing and cannot be estimated: {reason}; pass --noise-var")
+
+
+def _leftover(y: Tensor, codebook: Codebook, guess: float) -> tuple[float, int]:
+    """Energy and number of samples of ``y [n0, M]`` outside the span of the detected codewords."""
+    observation = observe(y / math.sqrt(guess), codebook)
+    level = idle_quantile(y.shape[-1], FALSE_ALARMS / codebook.size)
+    active = (significance(MLDetector()(observation), observation) > level).nonzero()[:, 0]
+    if len(active) > (1 - _MIN_FREE_SHARE) * codebook.length:
+        raise _refusal(
+            f"about {len(active)} users leave too few of the {codebook.length} dimensions to noise"
+        )
+    basis = torch.linalg.qr(codebook.columns(active)).Q
+    return float(abs2(y - basis @ (basis.mH @ y)).sum()), (codebook.length - len(active)) * y.shape[
+        -1
+    ]
+
+
+def estimate_noise_var(y: Tensor, codebook: Codebook) -> float:
+    """The power left beside the active codewords, found by detecting at ever lower noise.
+
+    Users too weak to detect count as noise. ``y`` is ``[L, n0, M]``; its first sub-slots are used.
+    """
+    slots = y[:_MAX_SLOTS].to(torch.complex128)
+    power = estimate = float(abs2(slots).mean())
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        for _ in range(_MAX_ROUNDS):
+            if not estimate > _RESOLVABLE * power:
+                raise _refusal("y holds no measurable noise")
+            energies, counts = zip(
+                *(_leftover(s, codebook, _UNDERSHOOT * estimate) for s in slots), strict=True
+            )
+            estimate, before = sum(energies) / sum(counts), estimate
+            if estimate > 0.99 * before:
+                break
+    if sum(counts) < _MIN_SAMPLES:
+        raise _refusal(f"y has only {sum(counts)} samples free of users")
+    return estimate
