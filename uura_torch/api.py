@@ -11,7 +11,7 @@ from torch import Tensor
 from uura_torch import limits
 from uura_torch.checks import as_count, as_positive, as_slot_power
 from uura_torch.codebook import as_codebook
-from uura_torch.decoders.base import Estimate, SubSlot
+from uura_torch.decoders.base import SubSlot
 from uura_torch.errors import InputError, UuraWarning
 from uura_torch.layers import Trace
 from uura_torch.likelihood import observe
@@ -19,8 +19,8 @@ from uura_torch.registry import make_decoder, make_detector
 from uura_torch.result import Result
 from uura_torch.signals import as_signal, real_dtype, to_noise_units
 
-# Entries of Ψ and γ that `detect` holds at once: few enough to stay in cache.
-_CHUNK_ENTRIES = 2**17
+# Entries of Ψ and γ that `detect` holds at once: enough to amortise each call, and a bound on memory.
+_CHUNK_ENTRIES = 2**19
 
 
 class Stream:
@@ -70,15 +70,14 @@ class Stream:
         signal = as_signal(y, self.codebook, "[n0, M]", range(2, 3))
         with _warn_once(self._warned):
             self._advance(signal)
-            estimate = self._decoder.read(self._state)
-            return self._result(estimate, estimate)
+            return self._result(final=False)
 
     def finish(self) -> Result:
         """The final result for the sub-slots pushed. Some decoders revise earlier bits here."""
         if self._state is None:
             raise InputError("the stream has no sub-slot yet: push one first")
         with _warn_once(self._warned):
-            return self._result(self._decoder.finish(self._state), self._decoder.read(self._state))
+            return self._result(final=True)
 
     def _advance(self, signal: Tensor) -> None:
         position = len(self._gamma)
@@ -94,20 +93,25 @@ class Stream:
         # Gains stay in the first sub-slot's unit even if the noise had to be raised in this one.
         unit = self._unit if position else float(noise_var)
         slot = SubSlot(y, self.codebook, power * unit / float(noise_var))
-        self._state, report = self._decoder.step(self._state, slot)
+        with torch.inference_mode():
+            self._state, report = self._decoder.step(self._state, slot)
         self._unit, self._num_antennas = unit, signal.shape[-1]
         gamma = report.gamma * (noise_var / self.codebook.energy.to(y.device))
         self._gamma += (gamma.to(real_dtype(signal)),)
-        self._traces += (report.trace,)
+        self._traces += (report.trace and Trace(*(field.clone() for field in report.trace)),)
 
-    def _result(self, final: Estimate, provisional: Estimate) -> Result:
-        for notice in final.notices:
+    def _result(self, final: bool) -> Result:
+        """Copies leave inference mode, so that callers get ordinary tensors."""
+        with torch.inference_mode():
+            provisional = self._decoder.read(self._state)
+            estimate = self._decoder.finish(self._state) if final else provisional
+        for notice in estimate.notices:
             warnings.warn(notice, stacklevel=1)
         dtype = self._gamma[-1].dtype
         return Result(
-            indices=final.indices.clone(),
-            gains=(final.gains * (self._unit / float(self.codebook.energy.mean()))).to(dtype),
-            confidence=final.confidence.to(dtype, copy=True),
+            indices=estimate.indices.clone(),
+            gains=(estimate.gains * (self._unit / float(self.codebook.energy.mean()))).to(dtype),
+            confidence=estimate.confidence.to(dtype, copy=True),
             provisional_indices=provisional.indices.clone(),
             num_bits=self.codebook.num_bits,
             gamma=self._gamma,
@@ -118,13 +122,13 @@ class Stream:
         self._restart()
         for signal in frame:
             self._advance(signal)
-        return self._result(self._decoder.finish(self._state), self._decoder.read(self._state))
+        return self._result(final=True)
 
 
 @contextmanager
 def _warn_once(warned: set[type[Warning]]) -> Iterator[None]:
-    """Run without grad, and pass on only the first of each kind of our warnings."""
-    with warnings.catch_warnings(record=True) as caught, torch.no_grad():
+    """Pass on only the first of each kind of our warnings."""
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UuraWarning)
         yield
     for entry in caught:
@@ -189,7 +193,7 @@ def detect(y: Any, codebook: Any, noise_var: float, detector: str = "ml", **opti
     gamma = torch.empty(len(slots), codebook.size, dtype=real_dtype(signal), device=signal.device)
     chunk = max(1, _CHUNK_ENTRIES // (codebook.length**2 + codebook.size))
     energy = codebook.energy.to(signal.device)
-    with _warn_once(set()):
+    with _warn_once(set()), torch.inference_mode():
         for first in range(0, len(slots), chunk):
             scaled, used = to_noise_units(slots[first : first + chunk], noise_var)
             gamma[first : first + chunk] = run(observe(scaled, codebook)) * used[:, None] / energy

@@ -29,7 +29,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
         tensor = torch.from_numpy(np.array(array, native.get(array.dtype.kind, "i8"), order="C"))
     if tensor.dtype == torch.bool:
         raise InputError(f"{name} must hold numbers, not bool")
-    if not torch.isfinite(tensor).all():
+    # A finite sum is the quick proof; only an overflow makes the full test necessary.
+    if not tensor.sum().isfinite() and not tensor.isfinite().all():
         raise InputError(f"{name} contains NaN or infinite values")
     return tensor
 
@@ -52,10 +53,11 @@ def as_integers(name: str, value: Any) -> Tensor:
 
 def as_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """One real number in ``[low, high]``, from a scalar or a one-element array."""
-    tensor = as_real(name, value)
-    if tensor.numel() != 1:
-        raise InputError(f"{name} must be one number, but has shape {list(tensor.shape)}")
-    number = float(tensor.reshape(()))
+    if not (type(value) in (int, float) and abs(value) < 1e300):
+        value = as_real(name, value)
+        if value.numel() != 1:
+            raise InputError(f"{name} must be one number, but has shape {list(value.shape)}")
+    number = float(value)
     if number < low:
         raise InputError(f"{name} must be at least {low:.10g}, got {number:.10g}")
     if number > high:

@@ -18,6 +18,11 @@ def abs2(x: Tensor) -> Tensor:
     return torch.addcmul(x.real * x.real, x.imag, x.imag)
 
 
+def total_energy(x: Tensor) -> Tensor:
+    """Σ|x|² over the last two axes of a complex tensor."""
+    return torch.view_as_real(x.resolve_conj()).square().sum((-3, -2, -1))
+
+
 class Codebook(ABC):
     """The shared codebook C, of shape ``[length, size]`` = ``[n0, 2^J]``.
 
@@ -114,15 +119,26 @@ class DFTCodebook(Codebook):
 
         return self._table(("lags", device), build)
 
+    def _folded_lags(self, device: torch.device) -> Tensor:
+        """The transposed lags, as positions in a real FFT that is followed by its conjugate."""
+
+        def build() -> Tensor:
+            lags, half = -self._lags(device) % self.size, self.size // 2
+            return torch.where(lags <= half, lags, self.size - lags + half + 1)
+
+        return self._table(("folded lags", device), build)
+
     def covariance(self, gamma: Tensor) -> Tensor:
-        spectrum = torch.fft.fft(gamma / self.length)
-        lags = self._lags(gamma.device).expand(*gamma.shape[:-1], -1)
-        return spectrum.gather(-1, lags).unflatten(-1, (self.length, self.length))
+        half = torch.fft.rfft(gamma / self.length)
+        spectrum = torch.cat([half, half.conj_physical()], dim=-1)
+        lags = self._folded_lags(gamma.device).expand(*gamma.shape[:-1], -1)
+        # Column-major, which is the layout that LAPACK wants.
+        return spectrum.gather(-1, lags).unflatten(-1, (self.length, self.length)).mT
 
     def quadratic_forms(self, matrix: Tensor) -> Tensor:
         if not matrix.is_contiguous() and matrix.mT.is_contiguous():
             # LAPACK returns column-major matrices. Reading one as it lies conjugates it.
-            return self._from_lags(self._lag_sums(matrix.mT).conj())
+            return self._from_lags(self._lag_sums(matrix.mT).conj_physical())
         return self._from_lags(self._lag_sums(matrix))
 
     def _lag_sums(self, matrix: Tensor) -> Tensor:
@@ -132,7 +148,7 @@ class DFTCodebook(Codebook):
         return sums[..., : self.size // 2 + 1]
 
     def _from_lags(self, sums: Tensor) -> Tensor:
-        return torch.fft.irfft(sums, self.size, norm="forward") / self.length
+        return torch.fft.irfft(sums, self.size, norm="forward").mul_(1 / self.length)
 
     def columns(self, indices: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
         def build() -> Tensor:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from uura_torch.codebook import Codebook, abs2
+from uura_torch.codebook import Codebook, total_energy
+from uura_torch.inverse import factorize, invert, log_determinant, whiten
 
 # Ψ⁻¹ loses about one digit per 10 dB of received energy over the noise.
 _SINGLE_PRECISION_ENERGY = 5e3
@@ -32,15 +33,19 @@ class Observation(NamedTuple):
         """γ = 0 in the matching shape, precision and device."""
         return self.samples.real.new_zeros(*self.samples.shape[:-2], self.codebook.size)
 
+    def energy(self) -> Tensor:
+        """tr Ψ̂, per frame."""
+        return total_energy(self.samples)
+
     def fits_single_precision(self) -> Tensor:
         """Per frame, whether the signal is weak enough for single precision."""
-        return abs2(self.samples).sum((-2, -1)) < _SINGLE_PRECISION_ENERGY
+        return self.energy() < _SINGLE_PRECISION_ENERGY
 
 
 def observe(y: Tensor, codebook: Codebook) -> Observation:
     """Wrap ``y``, ``[..., n0, M]`` in noise units. More than n0 antennas are folded into n0."""
     num_antennas = y.shape[-1]
-    samples = y / math.sqrt(num_antennas)
+    samples = y * (1 / math.sqrt(num_antennas))
     if num_antennas > codebook.length and not y.requires_grad:
         samples = torch.linalg.qr(samples.mH, mode="r").R.mH.resolve_conj()
     return Observation(codebook, samples, num_antennas)
@@ -63,25 +68,10 @@ class Statistics(NamedTuple):
         return Statistics(self.expected / rest, self.measured / rest.square())
 
 
-def factorize(gamma: Tensor, codebook: Codebook, noise: float = 1.0) -> Tensor:
-    """Lower Cholesky factor of Ψ; NaN for a frame where rounding left Ψ indefinite."""
-    covariance = codebook.covariance(gamma)
-    covariance.diagonal(dim1=-2, dim2=-1).add_(noise)
-    factor, failed = torch.linalg.cholesky_ex(covariance)
-    if not factor.is_meta and failed.any():
-        return factor.masked_fill(failed[..., None, None] != 0, math.nan)
-    return factor
-
-
-def objective_from_factor(factor: Tensor, samples: Tensor) -> Tensor:
-    """f for the Ψ whose Cholesky factor is given."""
-    white = torch.linalg.solve_triangular(factor, samples, upper=False)
-    return 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1) + abs2(white).sum((-2, -1))
-
-
 def objective(gamma: Tensor, observation: Observation) -> Tensor:
     """f(γ), shape ``[...]``."""
-    return objective_from_factor(factorize(gamma, observation.codebook), observation.samples)
+    factor = factorize(gamma, observation.codebook)
+    return log_determinant(factor) + total_energy(whiten(factor, observation.samples))
 
 
 def statistics_from_inverse(inverse: Tensor, filtered: Tensor, codebook: Codebook) -> Statistics:
@@ -94,7 +84,7 @@ class _Statistics(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, gamma: Tensor, samples: Tensor, codebook: Codebook) -> tuple[Tensor, ...]:
-        inverse = torch.cholesky_inverse(factorize(gamma, codebook))
+        inverse = invert(gamma, codebook)
         filtered = inverse @ samples
         ctx.codebook = codebook
         ctx.save_for_backward(inverse, filtered)
@@ -116,3 +106,17 @@ class _Statistics(torch.autograd.Function):
 def statistics(gamma: Tensor, observation: Observation) -> Statistics:
     """a and b at ``gamma``, ``[..., 2^J]``; differentiable in γ and in the samples."""
     return Statistics(*_Statistics.apply(gamma, observation.samples, observation.codebook))
+
+
+def gradient(gamma: Tensor, observation: Observation) -> Tensor:
+    """∇f(γ) = a - b. Without autograd the difference is taken first, which saves one transform."""
+    codebook, samples, _ = observation
+    if torch.is_grad_enabled() and (gamma.requires_grad or samples.requires_grad):
+        return statistics(gamma, observation).gradient
+    inverse = invert(gamma, codebook)
+    filtered = inverse @ samples
+    # Transposed, the inverse is row-major and can take the update in place.
+    rows = filtered.reshape(-1, *filtered.shape[-2:])
+    update = inverse.mT.reshape(-1, codebook.length, codebook.length)
+    update.baddbmm_(rows.conj_physical(), rows.mT, alpha=-1)
+    return codebook.quadratic_forms(update.mT).view(gamma.shape)

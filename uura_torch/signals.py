@@ -9,7 +9,7 @@ from torch import Tensor
 
 from uura_torch import limits
 from uura_torch.checks import as_tensor
-from uura_torch.codebook import Codebook, abs2
+from uura_torch.codebook import Codebook, total_energy
 from uura_torch.errors import InputError, RangeWarning
 
 # Beyond this ratio of received energy to noise, Ψ cannot be inverted in double precision.
@@ -39,8 +39,8 @@ def real_dtype(signal: Tensor) -> torch.dtype:
 
 def to_noise_units(signal: Tensor, noise_var: float) -> tuple[Tensor, Tensor]:
     """``[..., n0, M]`` over the noise's deviation as complex128, and the variance used ``[...]``."""
-    scaled = signal.to(torch.complex128) / math.sqrt(noise_var)
-    excess = abs2(scaled).sum((-2, -1)) / (signal.shape[-1] * _MAX_ENERGY)
+    scaled = signal.to(torch.complex128) * (1 / math.sqrt(noise_var))
+    excess = total_energy(scaled) / (signal.shape[-1] * _MAX_ENERGY)
     if not excess.isfinite().all():
         raise InputError("|y|² / noise_var overflows; are y and noise_var in the same unit?")
     if (excess > 1).any():

@@ -10,7 +10,7 @@ from uura_torch.codebook import abs2
 from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.matching import take
 from uura_torch.detectors.ml import MLDetector
-from uura_torch.likelihood import factorize
+from uura_torch.inverse import invert
 
 
 class Snapshots(NamedTuple):
@@ -48,7 +48,7 @@ class Scene:
         if means is not None:
             residual = residual - codebook.columns(support) @ (means * power.sqrt()[:, None])
         gamma = torch.zeros_like(self._power).index_put((support,), variances * power)
-        inverse = torch.cholesky_inverse(factorize(gamma, codebook))
+        inverse = invert(gamma, codebook)
         self._filtered = inverse @ residual
         self._expected = codebook.quadratic_forms(inverse).clamp(min=1e-15)
         self._noise = (1 / self._expected - gamma).clamp(min=1) / self._power

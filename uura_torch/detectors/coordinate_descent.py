@@ -5,7 +5,8 @@ from torch import Tensor
 
 from uura_torch.checks import as_count
 from uura_torch.codebook import abs2
-from uura_torch.likelihood import Observation, factorize
+from uura_torch.inverse import factorize, whiten
+from uura_torch.likelihood import Observation
 
 _BLOCK = 32
 
@@ -37,9 +38,7 @@ class CoordinateDescent:
         for _ in range(self.passes):
             # A fresh factor in each pass clears the rounding that the updates accumulate.
             factor = factorize(gamma, codebook)
-            root = torch.linalg.solve_triangular(
-                factor, torch.eye(len(factor)).to(factor), upper=False
-            )
+            root = whiten(factor, torch.eye(len(factor)).to(factor))
             order = torch.randperm(codebook.size, generator=generator).to(gamma.device)
             while len(order):
                 order = order[_take_next_step(gamma, root, samples, order[:_BLOCK], observation) :]

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from uura_torch.checks import as_choice, as_count, as_positive
-from uura_torch.codebook import abs2
+from uura_torch.codebook import total_energy
 from uura_torch.errors import ConvergenceWarning
-from uura_torch.likelihood import Observation, factorize, statistics_from_inverse
+from uura_torch.inverse import factorize, log_determinant, whiten
+from uura_torch.likelihood import Observation, statistics_from_inverse
 
 _MIN_ENTRANTS = 64
-_INNER_STEPS = 12
+_INNER_STEPS = 10
 # Far from the optimum the Hessian is indefinite; the Fisher matrix stands in for it until a step
 # gains less than this much of f.
 _NEWTON_BELOW = 20.0
@@ -39,7 +40,7 @@ class MLDetector:
     """
 
     def __init__(
-        self, *, tolerance: float = 0.05, max_iterations: int = 200, precision: str = "auto"
+        self, *, tolerance: float = 0.1, max_iterations: int = 200, precision: str = "auto"
     ) -> None:
         self.tolerance = as_positive("tolerance", tolerance)
         self.max_iterations = as_count("max_iterations", max_iterations, 1)
@@ -65,7 +66,7 @@ class MLDetector:
         point = _evaluate(start, observation)
         # While strong users are still unexplained, a step can ask for gains far above all that
         # was received, and Ψ would leave double precision.
-        ceiling = _MAX_GAIN_OVER_ENERGY * float(abs2(observation.samples).sum())
+        ceiling = _MAX_GAIN_OVER_ENERGY * float(observation.energy())
         promised = math.inf
         for _ in range(self.max_iterations):
             expected, measured = statistics_from_inverse(
@@ -109,19 +110,17 @@ def _evaluate(gamma: Tensor | None, observation: Observation) -> _Point:
     samples = observation.samples
     if gamma is None:
         identity = torch.eye(len(samples), dtype=samples.dtype, device=samples.device)
-        return _Point(observation.zeros(), identity, identity, samples, float(abs2(samples).sum()))
+        return _Point(observation.zeros(), identity, identity, samples, float(observation.energy()))
     gamma = gamma.to(samples.real.dtype)
     factor = factorize(gamma, observation.codebook)
-    inverse = torch.cholesky_inverse(factor)
+    inverse = torch.cholesky_inverse(factor, upper=True)
     filtered = inverse @ samples
     if samples.dtype == torch.complex64:
         fit = torch.vdot(samples.flatten(), filtered.flatten()).real
     else:
         # Beside a user 100 dB over the noise only the triangular solve keeps f accurate.
-        fit = abs2(torch.linalg.solve_triangular(factor, samples, upper=False)).sum()
-    return _Point(
-        gamma, factor, inverse, filtered, float(2 * factor.diagonal().real.log().sum() + fit)
-    )
+        fit = total_energy(whiten(factor, samples))
+    return _Point(gamma, factor, inverse, filtered, float(log_determinant(factor) + fit))
 
 
 def _working_set(gamma: Tensor, ratio: Tensor, entry_ratio: float, length: int) -> Tensor:
@@ -148,11 +147,12 @@ def _curvature(
 
     It only shapes the step, so single precision is enough once the columns are whitened.
     """
-    words = observation.codebook.columns(chosen, point.inverse.dtype).mT * scale.rsqrt()[:, None]
+    words = observation.codebook.columns(chosen, point.inverse.dtype).mT
+    torch.view_as_real(words).flatten(1).mul_(scale.rsqrt()[:, None])
     if words.dtype == torch.complex64:
         gram = _packed_products(words @ point.inverse.mT, words)
     else:
-        white = torch.linalg.solve_triangular(point.factor, words.mT, upper=False).mT.contiguous()
+        white = whiten(point.factor, words.mT).mT.contiguous()
         gram = _packed_products(white, white)
     other = gram
     if newton:

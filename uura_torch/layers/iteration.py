@@ -33,7 +33,8 @@ class ProximalIteration(nn.Module):
         step: StepParameters,
     ) -> Iterate:
         """Go from γᵗ to γᵗ⁺¹. Without ``classes`` there is nothing to stitch to."""
-        known = statistics(iterate.gamma, observation)
+        printed = self.metric is None and self.shrinkage is None
+        known = None if printed else statistics(iterate.gamma, observation)
         if self.metric is not None:
             step = self.metric(step, known)
         point = self.gradient_step(iterate, observation, step, known)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from uura_torch.layers.state import GAIN_FLOOR, Classes, Iterate, StepParameters
-from uura_torch.likelihood import Observation, Statistics, statistics
+from uura_torch.likelihood import Observation, Statistics, gradient
 
 
 class GradientStep(nn.Module):
@@ -18,8 +18,8 @@ class GradientStep(nn.Module):
         known: Statistics | None = None,
     ) -> Tensor:
         """Return a, ``[..., 2^J]``. ``known`` spares a caller who has them the statistics at γ."""
-        gradient = (known or statistics(iterate.gamma, observation)).gradient
-        return iterate.gamma - step.size * (gradient + step.stitching_weight * iterate.dual)
+        slope = gradient(iterate.gamma, observation) if known is None else known.gradient
+        return iterate.gamma - step.size * (slope + step.stitching_weight * iterate.dual)
 
 
 class SoftThreshold(nn.Module):

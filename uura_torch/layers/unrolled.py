@@ -89,7 +89,7 @@ class UnrolledSolver(nn.Module):
         """The start and the output of each layer."""
         history = [Iterate.start(start)]
         # No gain can be far above the whole received energy; a step that says so has overshot.
-        ceiling = 8 * observation.samples.detach().norm(dim=(-2, -1)).square().unsqueeze(-1)
+        ceiling = 8 * observation.energy().detach().unsqueeze(-1)
         for layer, *step in zip(self.layers, *self.schedule(start.dtype), strict=True):
             iterate = layer(history[-1], observation, classes, StepParameters(*step))
             if self.architecture.metric:

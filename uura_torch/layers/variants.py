@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from uura_torch.layers.state import Iterate, StepParameters
 from uura_torch.likelihood import Statistics
 
-_HIDDEN = 12
+_HIDDEN = 8
 # Prior log-odds against a codeword being active: about 1 in 80, as for 50 users at J = 12.
 _PRIOR = 4.4
 
@@ -53,10 +53,7 @@ class LearnedShrinkage(nn.Module):
         self.context_weight = nn.Parameter(torch.empty(6, _HIDDEN))
         self.output_weight = nn.Parameter(torch.zeros(2, _HIDDEN))
         self.output_bias = nn.Parameter(torch.tensor([[0.0], [-3.0]]))
-        self.initialise(torch.Generator().manual_seed(0))
-
-    def initialise(self, generator: torch.Generator) -> None:
-        """Draw the hidden weights from ``generator``, leaving torch's global one alone."""
+        generator = torch.Generator().manual_seed(0)
         nn.init.normal_(self.local_weight, std=0.6, generator=generator)
         nn.init.normal_(self.context_weight, std=0.4, generator=generator)
 
@@ -69,48 +66,48 @@ class LearnedShrinkage(nn.Module):
         num_antennas: int,
     ) -> Tensor:
         """Return z, ``[..., 2^J]``."""
-        odds = self._log_odds(gamma, known, num_antennas)
-        keep, carry = odds.sigmoid().to(point.dtype).unbind(-2)
-        return torch.addcmul(
-            carry * gamma, keep, torch.relu(point - step.size * step.sparsity_weight)
-        )
+        rows = Statistics(*(field.reshape(-1, gamma.shape[-1]) for field in known))
+        odds = self._log_odds(gamma.reshape(rows.expected.shape), rows, num_antennas)
+        keep, carry = (half.view(point.shape) for half in odds.sigmoid().to(point.dtype).unbind(1))
+        sparse = torch.addcmul(point, step.size, step.sparsity_weight, value=-1).relu()
+        return torch.addcmul(carry * gamma, keep, sparse)
 
     def _log_odds(self, gamma: Tensor, known: Statistics, num_antennas: int) -> Tensor:
-        dtype = self.local_weight.dtype
+        """The log-odds of p and q, ``[B, 2, 2^J]``."""
+        dtype, batch = self.local_weight.dtype, len(gamma)
         share = (gamma * known.expected).to(dtype).clamp(0, 1 - 1e-4)
-        log_ratio = (known.measured / known.expected).to(dtype).clamp(1e-6, 1e15).log()
+        ratio = (known.measured / known.expected).to(dtype).clamp(1e-6, 1e15)
+        log_ratio = ratio.log()
         level = log_ratio.mean(-1, keepdim=True)
         centred = log_ratio - level
         # An unexplained strong user makes b/a vary as if there were a single antenna.
         variance = centred.square().mean(-1, keepdim=True).clamp(min=1 / num_antennas)
-        log_sinr = -torch.log(1 - share)
-        excess = centred + log_sinr
+        log_rest = torch.log(1 - share)
+        excess = centred - log_rest
         positive = excess.clamp(0, 8)
         evidence = ((positive.exp() - 1 - positive) / variance).clamp(max=40)
 
         scale = variance.rsqrt() / 3
-        local = torch.stack(
-            [(excess * scale).clamp(-2, 4), (centred * scale).tanh(), share, evidence / 10], -2
-        )
+        local = [
+            (excess * scale).clamp(-2, 4),
+            (centred * scale).clamp(-2, 2),
+            share,
+            evidence / 10,
+        ]
         weight = share.square()
-        typical = (weight * log_sinr).sum(-1, keepdim=True) / (weight.sum(-1, keepdim=True) + 0.1)
-        context = torch.cat(
-            [
-                torch.ones_like(level),
-                (2 * level).asinh() / 2,
-                (variance * num_antennas).log() / 2,
-                share.sum(-1, keepdim=True).log1p() - 3,
-                (typical + 0.1).log(),
-                torch.full_like(level, math.log(num_antennas / 32)),
-            ],
-            -1,
+        typical = (weight * log_rest).sum(-1, keepdim=True) / (-0.1 - weight.sum(-1, keepdim=True))
+        context = [
+            torch.ones_like(level),
+            (2 * level).asinh() / 2,
+            (variance * num_antennas).log() / 2,
+            share.sum(-1, keepdim=True).log1p() - 3,
+            (typical + 0.1).log(),
+            torch.full_like(level, math.log(num_antennas / 32)),
+        ]
+        bias = (torch.cat(context, -1) @ self.context_weight).unsqueeze(-1)
+        hidden = (
+            (self.local_weight.expand(batch, -1, -1) @ torch.stack(local, 1)).add_(bias).relu_()
         )
-        hidden = torch.relu(
-            self.local_weight @ local + (context @ self.context_weight).unsqueeze(-1)
-        )
-        posterior = evidence - (_PRIOR + level.relu())
-        return (
-            self.output_weight @ hidden
-            + self.output_bias
-            + nn.functional.pad(posterior.unsqueeze(-2), (0, 0, 0, 1))
-        )
+        odds = (self.output_weight.expand(batch, -1, -1) @ hidden).add_(self.output_bias)
+        odds[:, 0].add_(evidence - (_PRIOR + level.relu()))
+        return odds
