@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test lint wheel-check
+.PHONY: setup demo test lint
 
 setup: $(READY)
 

@@ -19,7 +19,7 @@ from uura_torch.registry import make_decoder, make_detector
 from uura_torch.result import Result
 from uura_torch.signals import as_signal, real_dtype, to_noise_units
 
-# Entries of Ψ and γ that `detect` holds at once: enough to amortise each call, and a bound on memory.
+# Entries of Ψ and γ that `detect` holds at once: this bounds its memory.
 _CHUNK_ENTRIES = 2**19
 
 

@@ -62,11 +62,6 @@ class Statistics(NamedTuple):
         """∇f = a - b."""
         return self.expected - self.measured
 
-    def leave_one_out(self, gamma: Tensor) -> "Statistics":
-        """The same pair with codeword j taken out of Ψ, by Sherman-Morrison."""
-        rest = (1 - gamma * self.expected).clamp(min=64 * torch.finfo(gamma.dtype).eps)
-        return Statistics(self.expected / rest, self.measured / rest.square())
-
 
 def objective(gamma: Tensor, observation: Observation) -> Tensor:
     """f(γ), shape ``[...]``."""

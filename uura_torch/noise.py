@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from uura_torch.codebook import Codebook, abs2
-from uura_torch.detectors.counting import FALSE_ALARMS, idle_quantile, significance
+from uura_torch.detectors.counting import idle_quantile, significance
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import ConvergenceWarning, InputError
 from uura_torch.likelihood import observe
@@ -19,6 +19,8 @@ _MIN_SAMPLES = 100
 _MIN_FREE_SHARE = 0.1
 # Assuming less noise than is left over lets the next users stand out.
 _UNDERSHOOT = 0.6
+# A false codeword takes a little noise away; a missed one adds a whole user.
+_FALSE_ALARMS = 20.0
 _RESOLVABLE = 1e-12
 
 
@@ -29,7 +31,7 @@ def _refusal(reason: str) -> InputError:
 def _leftover(y: Tensor, codebook: Codebook, guess: float) -> tuple[float, int]:
     """Energy and number of samples of ``y [n0, M]`` outside the span of the detected codewords."""
     observation = observe(y / math.sqrt(guess), codebook)
-    level = idle_quantile(y.shape[-1], FALSE_ALARMS / codebook.size)
+    level = idle_quantile(y.shape[-1], min(_FALSE_ALARMS / codebook.size, 0.005))
     active = (significance(MLDetector()(observation), observation) > level).nonzero()[:, 0]
     if len(active) > (1 - _MIN_FREE_SHARE) * codebook.length:
         raise _refusal(

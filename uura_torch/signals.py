@@ -38,7 +38,7 @@ def real_dtype(signal: Tensor) -> torch.dtype:
 
 
 def to_noise_units(signal: Tensor, noise_var: float) -> tuple[Tensor, Tensor]:
-    """``[..., n0, M]`` over the noise's deviation as complex128, and the variance used ``[...]``."""
+    """``[..., n0, M]`` over σ as complex128, and the variance used ``[...]``."""
     scaled = signal.to(torch.complex128) * (1 / math.sqrt(noise_var))
     excess = total_energy(scaled) / (signal.shape[-1] * _MAX_ENERGY)
     if not excess.isfinite().all():

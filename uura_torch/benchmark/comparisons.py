@@ -44,7 +44,7 @@ def _detectors_on(kind: str, repeats: int) -> Rows:
         batch = len(inputs[name]) if name in inputs else 1
         gamma = torch.as_tensor(quietly(job)).reshape(batch, -1)[0]
         if name == "coordinate_descent":
-            job = partial(job, passes=1)
+            job = partial(detect, inputs[name], frame.codebook, 1.0, name, passes=1)
         rows.append(
             {
                 "codebook": kind,

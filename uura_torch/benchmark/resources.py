@@ -8,7 +8,7 @@ import loky
 import torch
 
 from uura_torch.api import decode, detect
-from uura_torch.benchmark.timing import Rows, frame_of, quietly
+from uura_torch.benchmark.timing import Rows, frame_of, profiled, quietly
 from uura_torch.evaluation import evaluate
 
 _FAMILIES = {
@@ -49,8 +49,7 @@ def profile(repeats: int) -> Rows:
     rows = []
     for name, job in jobs.items():
         quietly(job)
-        with torch.autograd.profiler.profile() as profiler:
-            quietly(job)
+        profiler = profiled(job)
         times = {
             event.key.removeprefix("aten::"): event.self_cpu_time_total
             for event in profiler.key_averages()

@@ -1,5 +1,6 @@
 """Cost against each size of the problem."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ _CHANGES: dict[str, dict[str, Any]] = {
     "L = 80": {"num_slots": 80},
     "batch of 10": {},
 }
-_METHODS = {
+_METHODS: dict[str, tuple[Callable[..., Any], str]] = {
     "ml": (detect, "ml"),
     "unrolled": (detect, "unrolled"),
     "paper": (decode, "paper"),
@@ -24,7 +25,7 @@ _METHODS = {
 
 
 def scaling(repeats: int) -> Rows:
-    """Time for a whole frame at ρ = 0.9, over that of the reference (ml and unrolled detect only)."""
+    """Time for a frame at ρ = 0.9 over the reference's; ml and unrolled only detect."""
     jobs: dict[str, Job] = {}
     for change, fields in _CHANGES.items():
         frame = frame_of(rho=0.9, **fields)

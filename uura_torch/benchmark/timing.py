@@ -46,11 +46,18 @@ def interleaved(jobs: Mapping[str, Job], repeats: int) -> dict[str, float]:
     return {name: statistics.median(found[1:]) for name, found in times.items()}
 
 
-def torch_peak_mb(job: Job) -> float:
-    """The most memory that the tensors made by ``job`` hold at once."""
+def profiled(job: Job) -> Any:
+    """torch's record of the operations and allocations of ``job``."""
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")
     with torch.autograd.profiler.profile(profile_memory=True) as profiler:
         quietly(job)
-    events = [event for event in profiler.kineto_results.events() if event.name() == "[memory]"]  # type: ignore[union-attr]
+    return profiler
+
+
+def torch_peak_mb(job: Job) -> float:
+    """The most memory that the tensors made by ``job`` hold at once."""
+    profiler = profiled(job)
+    events = [event for event in profiler.kineto_results.events() if event.name() == "[memory]"]
     return (
         max(
             accumulate(event.nbytes() for event in sorted(events, key=lambda e: e.start_ns())),

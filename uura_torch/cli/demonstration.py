@@ -3,6 +3,7 @@
 import itertools
 import time
 from pathlib import Path
+from typing import Any
 
 import click
 import torch
@@ -35,9 +36,8 @@ def _decode_live(frame: SimulatedFrame, decoder: str) -> Result:
         right.append(so_far.sent - so_far.missed)
     result = stream.finish()
     click.echo(f"  {decoder}: right after each sub-slot: {' '.join(map(str, right))}")
-    click.echo(
-        f"  {decoder}: {score_line(score(result.indices, frame.true_indices))} ({time.perf_counter() - start:.2f} s)"
-    )
+    verdict = score_line(score(result.indices, frame.true_indices))
+    click.echo(f"  {decoder}: {verdict} ({time.perf_counter() - start:.2f} s)")
     return result
 
 
@@ -68,7 +68,9 @@ def _draw(axes: Axes, frame: SimulatedFrame, result: Result, title: str) -> None
                 for g, i in zip(result.gamma, row, strict=True)
             ]
         )
-        style = {"color": "tab:blue"} if row in sent else {"color": "tab:red", "linestyle": "--"}
+        style: dict[str, Any] = (
+            {"color": "tab:blue"} if row in sent else {"color": "tab:red", "linestyle": "--"}
+        )
         axes.plot(
             range(1, len(row) + 1),
             10 * gains.log10(),

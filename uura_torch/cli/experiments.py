@@ -34,13 +34,13 @@ def train(config: str, settings: tuple[str, ...]) -> None:
 @click.argument("config")
 @settings_argument
 def evaluate(config: str, settings: tuple[str, ...]) -> None:
-    """Measure error rates over a sweep. CONFIG is a shipped name or a YAML file; out=DIR resumes."""
-    from uura_torch import evaluation
+    """Sweep error rates. CONFIG is a shipped name or a YAML file; out=DIR resumes."""
+    from uura_torch.evaluation.sweep import run_sweep
     from uura_torch.io.config import load_settings
 
     loaded = load_settings("evaluate", config, settings)
     loaded["out"] = loaded.get("out") or _default_out("evaluate", config)
-    rows = evaluation.evaluate(progress=True, **loaded)
+    rows = run_sweep(loaded, progress=True)
     echo_table(rows, ("decoder", *loaded.get("sweep", ()), *_SUMMARY))
     click.echo(f"results: {Path(str(loaded['out']), 'results.csv')}")
 

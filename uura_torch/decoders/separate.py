@@ -25,7 +25,7 @@ class _Listing(NamedTuple):
     indices: Tensor
     gamma: Tensor
     log_gains: Tensor
-    count: int
+    num_active: int
     num_antennas: int
 
 
@@ -58,7 +58,7 @@ class SeparateDecoder(Decoder[tuple[_Listing, ...]]):
 
     def finish(self, state: tuple[_Listing, ...]) -> Estimate:
         # Collisions and misses only ever lower a count, so an upper quantile beats the median.
-        count = sorted(listing.count for listing in state)[3 * len(state) // 4]
+        count = sorted(listing.num_active for listing in state)[3 * len(state) // 4]
         count = min(count, max(len(listing.indices) for listing in state))
         if count == 0:
             return self.read(state)

@@ -14,7 +14,10 @@ from uura_torch.inverse import factorize, log_determinant, whiten
 from uura_torch.likelihood import Observation, statistics_from_inverse
 
 _MIN_ENTRANTS = 64
-_INNER_STEPS = 10
+# Steps and largest momentum of the inner solver.
+_INNER = (10, 0.6)
+_COHERENT_INNER = (100, 0.95)
+_COHERENT = 0.6
 # Far from the optimum the Hessian is indefinite; the Fisher matrix stands in for it until a step
 # gains less than this much of f.
 _NEWTON_BELOW = 20.0
@@ -81,7 +84,10 @@ class MLDetector:
             here = point.gamma[chosen] * scale
             newton = promised < _NEWTON_BELOW
             curvature = _curvature(point, observation, chosen, scale, newton)
-            move = _minimise_model(curvature.to(here.dtype), slope, here, ceiling * scale) - here
+            move = (
+                _minimise_model(curvature.to(here.dtype), slope, here, ceiling * scale, newton)
+                - here
+            )
             promised = float(move @ slope) / 2
             if abs(promised) < self.tolerance and newton:
                 return point.gamma.index_put((chosen,), (here + move) / scale).to(dtype)
@@ -162,16 +168,25 @@ def _curvature(
     return (product + product.T).mul_(0.5)
 
 
-def _minimise_model(curvature: Tensor, slope: Tensor, here: Tensor, upper: Tensor) -> Tensor:
-    """Accelerated projected gradient on ½ dᵀHd - slopeᵀd, for 0 ≤ here + d ≤ upper."""
+def _minimise_model(
+    curvature: Tensor, slope: Tensor, here: Tensor, upper: Tensor, exact: bool
+) -> Tensor:
+    """Accelerated projected gradient on ½ dᵀHd - slopeᵀd, for 0 ≤ here + d ≤ upper.
+
+    H is close to the identity plus one rank, so a few steps do. Nearly parallel codewords spoil
+    that; if ``exact``, they get many more.
+    """
     steps = 1 / curvature.abs().sum(1).clamp_(min=0.1)
     offset = torch.addmv(slope, curvature, here).mul_(steps)
+    diagonal = 1 - curvature.diagonal() * steps
+    coherent = exact and float(curvature.fill_diagonal_(0).amax()) > _COHERENT
     update = curvature.mul_(-steps[:, None])
-    update.diagonal().add_(1)
+    update.diagonal().copy_(diagonal)
     lower = torch.zeros_like(upper)
     current = ahead = here
-    for count in range(_INNER_STEPS):
+    num_steps, momentum = _COHERENT_INNER if coherent else _INNER
+    for count in range(num_steps):
         following = torch.addmv(offset, update, ahead).clamp_(lower, upper)
-        ahead = torch.lerp(current, following, 1 + min(count / (count + 3), 0.6))
+        ahead = torch.lerp(current, following, 1 + min(count / (count + 3), momentum))
         current = following
     return current

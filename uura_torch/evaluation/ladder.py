@@ -53,7 +53,8 @@ def design_ladder(
         return 1 - (1 - wrong) * (1 - erased) + wrong
 
     if p_e(_MAX_STEP_DB) > target:
-        summary = f"no ladder reaches P_e = {target:g}: collisions and fading alone leave {p_e(_MAX_STEP_DB):.2g}"
+        floor = p_e(_MAX_STEP_DB)
+        summary = f"no ladder reaches P_e = {target:g}: collisions alone leave {floor:.2g}"
         return LadderDesign(False, None, None, None, summary)
     step = (
         0.0

@@ -63,7 +63,7 @@ def run_callable(
     num_active: int | None,
     options: Mapping[str, Any],
 ) -> Run:
-    """Call ``function(y, codebook, noise_var)``, with ``num_active`` and ``slot_power`` if it takes them."""
+    """Call ``function(y, codebook, noise_var)``, with whichever known facts it accepts."""
     parameters = inspect.signature(function).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     offered = {"num_active": num_active, "slot_power": frame.slot_power.clone()}

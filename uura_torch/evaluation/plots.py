@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -71,7 +72,7 @@ def error_figure(
     key = swept[0] if swept else "decoder"
     numeric = all(isinstance(row[key], int | float) for row in rows)
     names = list(dict.fromkeys(str(row[key]) for row in rows))
-    legend: dict[str, object] = {}
+    legend: dict[str, Any] = {}
     for (label, line), marker in zip(lines.items(), cycle("osD^P*hX")):
         places = [row[key] if numeric else names.index(str(row[key])) for row in line]
         name = line[0]["decoder"] if line[0]["decoder"] in _REFERENCE_STYLES else label

@@ -130,14 +130,21 @@ def evaluate(
     """
     if config is None and overrides:
         raise InputError("overrides need a config to apply to; pass keywords instead")
-    merged = {
-        **({} if config is None else load_settings("evaluate", config, overrides)),
-        **_plain(settings),
-    }
-    merged["decoders"], callables = _decoder_entries(merged.get("decoders", []))
-    typed = build(EvaluateConfig, merged)
-    lines = contenders(typed, callables)
-    typed.points()
+    stored = {} if config is None else load_settings("evaluate", config, overrides)
+    return run_sweep({**stored, **_plain(settings)}, progress)
+
+
+def plan_sweep(settings: Mapping[str, Any]) -> tuple[EvaluateConfig, list[Contender]]:
+    """Check a sweep's settings in full, before anything is run or written."""
+    entries, callables = _decoder_entries(settings.get("decoders", []))
+    config = build(EvaluateConfig, {**settings, "decoders": entries})
+    config.points()
+    return config, contenders(config, callables)
+
+
+def run_sweep(settings: Mapping[str, Any], progress: bool) -> list[Row]:
+    """:func:`evaluate` on plain settings. An interrupted sweep still writes what it has."""
+    typed, lines = plan_sweep(settings)
     out = Path(typed.out) if typed.out else None
     with ExitStack() as stack:
         if out is not None:

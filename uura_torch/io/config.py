@@ -119,6 +119,8 @@ def _conform(value: Any, hint: Any, path: str) -> Any:
         return [_conform(item, inner, f"{path}{index}.") for index, item in enumerate(value)]
     if value is not None and typing.get_origin(hint) is list:
         return [_conform(value, inner, path)]
+    if value == "???":
+        raise InputError(f"{path.rstrip('.')} is '???': give it a value")
     if hint is int and isinstance(value, float) and value.is_integer():
         return int(value)
     return value.replace("${", r"\${") if isinstance(value, str) else value

@@ -140,7 +140,8 @@ def _noise_var(stored: Any, y: Tensor, full_scale: int | None) -> float:
         if full_scale:
             return noise_var / full_scale**2
         warnings.warn(
-            f"noise_var ({noise_var:.3g}) is far above the received power ({power:.3g}); are both in the same unit?",
+            f"noise_var ({noise_var:.3g}) is far above the received power ({power:.3g}); "
+            "are both in the same unit?",
             RangeWarning,
             stacklevel=3,
         )
@@ -173,7 +174,9 @@ def load_frame(
     if (version := _find(variables, ("format_version",))) is not None:
         check_version("frame", as_count("format_version", version))
         axes = axes or (
-            "L,n0,M" if np.ndim(variables.get("y")) == 3 and Path(path).suffix == ".npz" else None
+            "L,n0,M"
+            if np.ndim(variables.get("y", 0)) == 3 and Path(path).suffix == ".npz"
+            else None
         )
     stored = _find(variables, ("y", ""), y_name, "--y-name", _is_array)
     if stored is None:

@@ -28,7 +28,7 @@ def _named(y: Tensor, axes: str, length: int) -> Tensor:
 
 
 def arrange(stored: Any, length: int, axes: str | None, num_slots: int | None) -> Tensor:
-    """``stored`` as ``[L, n0, M]``; ``length`` is n0, and ``num_slots`` is L if other data show it."""
+    """``stored`` as ``[L, n0, M]``; ``length`` is n0, and ``num_slots`` is L if known."""
     if isinstance(stored, list):
         cells = [
             as_tensor(f"sub-slot {number} of y", cell) for number, cell in enumerate(stored, 1)

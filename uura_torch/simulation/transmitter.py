@@ -46,7 +46,7 @@ def transmit(
     generator: torch.Generator,
     slot_power: Any = None,
 ) -> Tensor:
-    """Send ``indices [K, L]`` at ``gains [K]`` over ``channels [L, K, M]``; gives ``[L, n0, M]``."""
+    """Send ``indices [K, L]`` at ``gains [K]`` over ``channels [L, K, M]``; returns y."""
     codebook = as_codebook(codebook)
     indices, gains = as_integers("indices", indices), as_real("gains", gains)
     channels = as_tensor("channels", channels).to(torch.complex128)

@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from uura_torch.checks import as_choice, as_count, as_number, as_positive
 from uura_torch.errors import InputError
 from uura_torch.io.checkpoint import RANGE_KEYS
@@ -69,6 +71,10 @@ class TrainConfig:
         as_positive("learning_rate", self.learning_rate)
         as_choice("precision", str(self.precision), ("32", "64"))
         as_choice("accelerator", self.accelerator, ("cpu", "cuda", "auto"))
+        if self.accelerator == "cuda" and torch.cuda.device_count() < self.devices:
+            raise InputError(
+                f"accelerator=cuda needs {self.devices} GPUs; found {torch.cuda.device_count()}"
+            )
         if min(scenario.num_active for scenario in self.corners()) == 0:
             raise InputError("training needs num_active of at least 1")
 

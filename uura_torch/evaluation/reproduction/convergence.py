@@ -18,7 +18,10 @@ from uura_torch.simulation import Scenario, generator_for, simulate
 _MAX_ITERATIONS = 200
 _MAX_FRAMES = 50
 # From zero, a unit of 3σ² gives iteration counts of the size that the paper reports.
-_STARTS = {"ml": {"start": "ml"}, "zero": {"start": "zero", "gain_unit": 3.0}}
+_STARTS: dict[str, dict[str, Any]] = {
+    "ml": {"start": "ml"},
+    "zero": {"start": "zero", "gain_unit": 3.0},
+}
 
 
 def _measure(
