@@ -9,7 +9,9 @@ from uura_torch.simulation import Scenario, generator_for, simulate
 
 torch.set_num_threads(1)
 # Subprocesses inherit these. Gloo would otherwise bind to whatever the host name resolves to.
-os.environ.update(OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo" if os.uname().sysname == "Linux" else "lo0")
+os.environ.update(
+    OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME="lo" if os.uname().sysname == "Linux" else "lo0"
+)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -35,13 +37,17 @@ def reference():
 @pytest.fixture
 def draw():
     """A frame of the paper's setting with the given changes."""
-    return lambda index=0, **fields: simulate(Scenario(**fields), generator_for("validation", 7, index))
+    return lambda index=0, **fields: simulate(
+        Scenario(**fields), generator_for("validation", 7, index)
+    )
 
 
 @pytest.fixture
 def small(draw):
     """A frame of a small, easy ladder with the given changes."""
-    return lambda index=0, **fields: draw(index, **{**SMALL, "power": "ladder", "ladder_step_db": 7, **fields})
+    return lambda index=0, **fields: draw(
+        index, **{**SMALL, "power": "ladder", "ladder_step_db": 7, **fields}
+    )
 
 
 @pytest.fixture

@@ -35,7 +35,9 @@ def frame_of(fields, seed=0):
     return ut.simulate(ut.Scenario(**fields), torch.Generator().manual_seed(seed))
 
 
-@pytest.mark.parametrize("decoder", ["paper", "unrolled", "tracking", "spatial", "separate", "coupled"])
+@pytest.mark.parametrize(
+    "decoder", ["paper", "unrolled", "tracking", "spatial", "separate", "coupled"]
+)
 @given(fields=settings(), dtype=dtypes, known=st.booleans())
 @example(fields={**CORNER, "num_active": 0}, dtype=torch.complex64, known=True)
 @example(fields={**CORNER, "num_antennas": 1, "snr_db": 100}, dtype=torch.complex64, known=False)
@@ -44,9 +46,15 @@ def frame_of(fields, seed=0):
 def test_decoders_give_well_formed_results(decoder, fields, dtype, known):
     frame = frame_of(fields)
     num_slots, size = len(frame.y), frame.codebook.size
-    options = {"parity": [0] + [fields["num_bits"] // 2] * (num_slots - 1)} if decoder == "coupled" else {}
+    options = (
+        {"parity": [0] + [fields["num_bits"] // 2] * (num_slots - 1)}
+        if decoder == "coupled"
+        else {}
+    )
     count = min(fields["num_active"], size) if known else None
-    result = ut.decode(frame.y.to(dtype), frame.codebook, frame.noise_var, decoder, count, **options)
+    result = ut.decode(
+        frame.y.to(dtype), frame.codebook, frame.noise_var, decoder, count, **options
+    )
 
     rows = len(result.indices)
     assert count is None or rows <= count

@@ -1,0 +1,60 @@
+version: 1
+model:
+  depth: 3
+  start: zero
+  first_slot: layers
+  eta: 0.5
+  alpha: 0.01
+  beta: 0.1
+  shared: []
+  frozen: []
+  metric: true
+  momentum: true
+  shrinkage: true
+scenario:
+  num_active: 4
+  num_antennas: 32
+  codeword_length: 24
+  num_bits: 7
+  num_slots: 3
+  noise_var: 1.0
+  snr_db: 3.0
+  ebn0_db: null
+  power: ladder
+  ladder_step_db: 5.0
+  spread_db: 20.0
+  inversion: 0.5
+  cell_radius_m: 500.0
+  min_distance_m: 1.0
+  first_slot_power: 1.0
+  slot_power: null
+  channel: rayleigh
+  rho: null
+  speed_kmh: null
+  carrier_hz: 3500000000.0
+  slot_duration_s: 0.0005
+  angular_spread_deg: 5.0
+  sector_deg: 60.0
+  rician_k_db: 10.0
+  codebook: dft
+  codebook_seed: 0
+  parity: null
+mixture: []
+loss:
+  gamma: 1.0
+  support: 1.0
+  stitching: 1.0
+  inner_layers: 0.3
+  temperature: 2.0
+seed: 0
+steps: 30
+batch_size: 4
+learning_rate: 0.02
+validation_frames: 8
+validate_every: 10
+save_every: 10
+accelerator: cpu
+devices: 1
+precision: 32
+threads: 1
+out: run

@@ -1,0 +1,57 @@
+"""Data that was simulated outside this project."""
+
+import numpy as np
+import pytest
+import torch
+
+import uura_torch as ut
+from uura_torch.likelihood import objective, observe
+
+
+@pytest.mark.parametrize(
+    "name", ["dft_cell", "dft_equal_0db", "dft_equal_10db", "gaussian_equal_10db"]
+)
+def test_ml_reaches_the_reference_objective(reference, name):
+    path = reference / "detection" / f"{name}.npz"
+    frame = ut.load_frame(path)
+    gamma = ut.detect(frame.y[0], frame.codebook, frame.noise_var) * frame.codebook.energy
+    assert (
+        objective(gamma, observe(frame.y[0], frame.codebook))
+        <= np.load(path)["reference_objective"].item() + 0.02
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "decoder", "at_least"),
+    [
+        ("ladder", "paper", 8),
+        ("ladder", "unrolled", 8),
+        ("slow_fading", "tracking", 49),
+        ("uma_30kmh", "tracking", 48),
+    ],
+)
+def test_frames_are_recovered(reference, name, decoder, at_least):
+    frame = ut.load_frame(reference / "frames" / f"{name}.npz")
+    score = ut.score(
+        ut.decode(frame.y, frame.codebook, frame.noise_var, decoder).indices, frame.true_indices
+    )
+    assert score.sent - score.missed >= at_least and score.false <= score.missed
+
+
+def test_the_cell_is_detected_but_lost_in_stitching_with_a_warning(reference, uura):
+    frame = ut.load_frame(reference / "frames" / "cell.npz")
+    listed = ut.detect(frame.y, frame.codebook, frame.noise_var).topk(50).indices
+    assert all(
+        torch.isin(sent, found).all()
+        for sent, found in zip(frame.true_indices.T, listed, strict=True)
+    )
+    status, out, err = uura("decode", reference / "frames" / "cell.npz")
+    assert status == 0 and "P_md = 0.9" in out and err.count("too close to separate") == 1
+
+
+def test_the_octave_file_gives_the_same_messages(reference, uura):
+    first, second = (
+        uura("decode", reference / "frames" / name, "--json")[1]
+        for name in ("ladder.npz", "ladder_octave.mat")
+    )
+    assert first == second and first.count("bits") == 8
