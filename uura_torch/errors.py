@@ -27,6 +27,6 @@ class RangeWarning(UuraWarning):
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """Build the error for a misspelt name, with the closest known name as a suggestion."""
     names = sorted(known)
-    close = difflib.get_close_matches(str(name), names, n=1)
+    close = difflib.get_close_matches(str(name).lower(), names, n=1)
     hint = f"did you mean {close[0]!r}? " if close else ""
     return InputError(f"unknown {kind} {name!r}; {hint}choose from: {', '.join(names) or 'none'}")

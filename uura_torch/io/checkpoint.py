@@ -78,7 +78,7 @@ def _load(path: Path, *_stamp: int) -> Checkpoint:
             weights = {name: file.get_tensor(name).clone() for name in names}
         if notes.get("format") != _FORMAT:
             raise InputError("it is not a checkpoint of this library")
-        check_version("checkpoint", int(notes["format_version"]))
+        check_version("checkpoint", notes["format_version"])
         if notes["sha256"] != _digest(weights, notes["architecture"]):
             raise InputError("it is damaged: the weights do not match their checksum")
         if not all(value.isfinite().all() for value in weights.values()):

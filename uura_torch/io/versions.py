@@ -8,6 +8,7 @@ FORMAT_VERSIONS = {"frame": 1, "result": 1, "config": 1, "checkpoint": 1, "run":
 def check_version(kind: str, found: object) -> None:
     """Refuse a file whose format this release does not know."""
     current = FORMAT_VERSIONS[kind]
+    found = int(found) if isinstance(found, str) and found.isdecimal() else found
     if not isinstance(found, int) or found < 1:
         raise InputError(f"the {kind}'s format version must be a positive integer, got {found!r}")
     if found > current:
