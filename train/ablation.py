@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from train.paired import Counts, ratio_text
+from train.paired import TEST_SEED, Counts, ratio_text
 from uura_torch import Codebook, Scenario, UuraWarning, detect, simulate
 from uura_torch.cli.display import echo_table
 from uura_torch.evaluation import frame_interval
@@ -29,8 +29,8 @@ Method = Callable[[Tensor, Codebook], Tensor]
 
 _BATCH = 32
 _GRIDS = {
-    "printed": ((0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.7, 1.0), (0.01, 0.1, 0.2, 0.35, 0.6)),
-    "metric": ((0.02, 0.035, 0.05, 0.07, 0.1, 0.15, 0.25, 0.4), (0.01, 0.1, 0.2, 0.35, 0.6)),
+    "printed": ((0.2, 0.45, 0.7, 0.85, 1.0, 1.2, 1.5), (0.2, 0.3, 0.4, 0.5, 0.6, 0.75)),
+    "metric": ((0.05, 0.07, 0.1, 0.15, 0.22), (0.35, 0.6, 1.0, 1.4, 2.0)),
 }
 _CASES: dict[str, dict[str, Any]] = {
     "K = 50, 3 dB": {"snr_db": 3},
@@ -50,7 +50,11 @@ def _misses(
     scenario, counts, seconds = Scenario(num_slots=1, **fields), [], 0.0
     for batch in range(batches):
         frames = [
-            simulate(scenario, generator_for(purpose, 0, batch * _BATCH + i)) for i in range(_BATCH)
+            simulate(
+                scenario,
+                generator_for(purpose, TEST_SEED if purpose == "test" else 0, batch * _BATCH + i),
+            )
+            for i in range(_BATCH)
         ]
         start = time.perf_counter()
         gamma = method(torch.cat([frame.y for frame in frames]), frames[0].codebook)
@@ -84,7 +88,7 @@ def _best_fixed(form: str, snr_db: float) -> Method:
         replace(base, eta=eta, alpha=alpha) for eta, alpha in itertools.product(*_GRIDS[form])
     ]
     best = min(
-        candidates, key=lambda c: _misses(_untrained(c), {"snr_db": snr_db}, "tuning", 2)[0].sum()
+        candidates, key=lambda c: _misses(_untrained(c), {"snr_db": snr_db}, "tuning", 4)[0].sum()
     )
     click.echo(f"{form}, {snr_db} dB: best fixed eta = {best.eta}, alpha = {best.alpha}")
     return _untrained(best)

@@ -8,7 +8,7 @@ from typing import Any
 import click
 import numpy as np
 
-from train.paired import ratio_text
+from train.paired import TEST_SEED, ratio_text
 from uura_torch import evaluate
 from uura_torch.cli.display import echo_table
 from uura_torch.io.checkpoint import load_checkpoint, save_checkpoint
@@ -68,7 +68,14 @@ def end_to_end(frames: int, workers: int, out: Path) -> None:
             for k, v in _variants(out).items()
         ),
     ]
-    rows = evaluate(decoders=decoders, max_frames=frames, out=out / "test", progress=True, **common)
+    rows = evaluate(
+        decoders=decoders,
+        max_frames=frames,
+        seed=TEST_SEED,
+        out=out / "test",
+        progress=True,
+        **common,
+    )
     records = [
         json.loads(line) for line in (out / "test" / "frames.jsonl").read_text().splitlines()
     ]

@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
+TEST_SEED = 1
+
 Counts = NDArray[np.float64]
 
 

@@ -81,7 +81,7 @@ class Stream:
 
     def _advance(self, signal: Tensor) -> None:
         position = len(self._gamma)
-        limits.check_at_most("L (sub-slots)", position + 1, limits.MAX_SLOTS)
+        _check_length(position + 1, self.codebook.size)
         if position and signal.shape[-1] != self._num_antennas:
             raise InputError(
                 f"this sub-slot has {signal.shape[-1]} antennas, earlier ones {self._num_antennas}"
@@ -123,6 +123,11 @@ class Stream:
         for signal in frame:
             self._advance(signal)
         return self._result(final=True)
+
+
+def _check_length(num_slots: int, size: int) -> None:
+    limits.check_at_most("L (sub-slots)", num_slots, limits.MAX_SLOTS)
+    limits.check_bytes(f"γ for {num_slots} sub-slots", 8 * num_slots * size)
 
 
 @contextmanager
@@ -167,7 +172,7 @@ def decode(
     num_slots = signal.shape[-3]
     if num_slots == 0:
         raise InputError("y has no sub-slots: its axis L is empty")
-    limits.check_at_most("L (sub-slots)", num_slots, limits.MAX_SLOTS)
+    _check_length(num_slots, stream.codebook.size)
     if stream.slot_power is not None and len(stream.slot_power) != num_slots:
         raise InputError(
             f"slot_power has {len(stream.slot_power)} entries for {num_slots} sub-slots"

@@ -14,6 +14,7 @@ from uura_torch.decoders.spatial import SpatialDecoder
 from uura_torch.decoders.tracking import TrackingDecoder
 from uura_torch.detectors.coordinate_descent import CoordinateDescent
 from uura_torch.detectors.ml import MLDetector
+from uura_torch.errors import InputError
 from uura_torch.layers import ProximalSolver
 from uura_torch.likelihood import Observation
 from uura_torch.trained import UnrolledDetector, unrolled_decoder
@@ -43,6 +44,8 @@ def decoder_options(name: str) -> list[str]:
 
 def make_decoder(name: str, num_active: int | None, options: dict[str, Any]) -> Decoder[Any]:
     """Build a decoder, refusing options that it does not have."""
+    if "checkpoint" in options and name != "unrolled":
+        raise InputError(f"a checkpoint is for the decoder 'unrolled', not for {name!r}")
     check_options(f"{name!r} decoder", options, decoder_options(name))
     return DECODERS[name](num_active, **options)
 

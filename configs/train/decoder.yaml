@@ -5,6 +5,7 @@ model:
   start: ml
   first_slot: layers
   eta: 0.7
+  beta: 0.003
   metric: true
   shrinkage: true
 scenario:

@@ -12,10 +12,12 @@ scenario:
 mixture:
   - {snr_db: [3, 5]}
 loss:
-  gamma: 0.2
+  gamma: 0.05
+  rivals: 1
+  slope: 4
   inner_layers: 0
-steps: 500
-batch_size: 6
+steps: 700
+batch_size: 8
 learning_rate: 0.08
 validation_frames: 30
 validate_every: 100

@@ -96,12 +96,13 @@ def test_labels_stay_text_in_every_file(uura, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
 
 
-def test_a_folder_of_another_config_or_of_other_files_is_refused(tmp_path):
+def test_a_folder_of_another_config_or_of_the_users_files_is_refused(tmp_path):
     ut.evaluate("smoke", max_frames=1, out=tmp_path / "run")
     before = (tmp_path / "run" / "results.csv").read_bytes()
     with pytest.raises(ut.InputError, match=r"another config.*num_antennas"):
         ut.evaluate("smoke", ["scenario.num_antennas=8"], out=tmp_path / "run")
-    with pytest.raises(ut.InputError, match="other files"):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(ut.InputError, match="would be replaced"):
         ut.evaluate("smoke", out=tmp_path)
     assert (tmp_path / "run" / "results.csv").read_bytes() == before
 

@@ -11,6 +11,8 @@ import torch
 import uura_torch as ut
 from uura_torch.io.atomic import atomic_path
 from uura_torch.io.checkpoint import checkpoint_path, load_checkpoint
+from uura_torch.io.config import build
+from uura_torch.training import TrainConfig, load_train_config
 
 READERS = {
     ".json": lambda path: [m["bits"] for m in json.loads(path.read_text())["messages"]],
@@ -49,14 +51,8 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
 
 @pytest.mark.parametrize("name", ["detector", "decoder", "printed"])
 def test_shipped_checkpoints_were_trained_by_their_recipes(name):
-    from dataclasses import asdict
-
-    from uura_torch.training import load_train_config
-
     with safetensors.safe_open(checkpoint_path(name), "pt") as file:
-        assert {**json.loads(file.metadata()["config"]), "out": None} == asdict(
-            load_train_config(name)
-        )
+        assert build(TrainConfig, json.loads(file.metadata()["config"])) == load_train_config(name)
     assert load_checkpoint(name).solver.log_factors["eta"].abs().max() > 0.05
 
 

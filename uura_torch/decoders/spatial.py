@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from uura_torch import limits
 from uura_torch.checks import as_count
 from uura_torch.codebook import abs2
 from uura_torch.decoders.array_covariance import snapshot_covariance
@@ -113,6 +114,7 @@ class SpatialDecoder(Decoder[SpatialState]):
             listed = scene.support[ratio > level]
         else:
             listed = scene.support[strongest(ratio - (1 + level) / 2, self.num_active)]
+        limits.check_bytes("the users' covariances", 16 * len(listed) * slot.y.shape[-1] ** 2)
         seen = scene.snapshots(listed)
         logs = logm(snapshot_covariance(seen.values, self.tapers))
         return _Detected(seen, logs), Report(scene.gamma(listed))

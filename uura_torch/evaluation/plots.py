@@ -79,7 +79,11 @@ def error_figure(
         legend[name] = _draw(axes, places, line, metric, marker)
     if not numeric:
         axes.set_xticks(range(len(names)), names, parse_math=False, rotation=20, ha="right")
-    shown = [row[f"{metric}_low"] or row[f"{metric}_high"] for row in rows if row[f"{metric}_high"]]
+    shown = [
+        row[f"{metric}_low"] or row[f"{metric}_high"]
+        for row in rows
+        if row["frames"] and row[f"{metric}_high"]
+    ]
     axes.set_ylim(min([*shown, 0.1]) / 2, 2.5)
     axes.set(yscale="log", xlabel=_NAMES.get(key, key), ylabel=_NAMES.get(metric, metric))
     axes.set_title(title, parse_math=False, fontsize=10)

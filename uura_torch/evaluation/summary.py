@@ -91,7 +91,7 @@ def predicted_row(point: dict[str, Any], scenario: Scenario) -> Row:
 
 @lru_cache(maxsize=256)
 def _mean_prediction(settings: tuple[tuple[str, Any], ...]) -> dict[str, float]:
-    """The prediction averaged over draws of the gains, where the policy draws them."""
+    """The prediction averaged over draws of the gains, with the interval of that average."""
     scenario = Scenario(codeword_length=1, **dict(settings))
     draws = int(np.clip(_PREDICTION_BUDGET / max(scenario.num_active, 1) ** 3, 10, 1000))
     if scenario.power in ("equal", "ladder"):
@@ -101,4 +101,10 @@ def _mean_prediction(settings: tuple[tuple[str, Any], ...]) -> dict[str, float]:
     errors = [
         analytic.predicted_error(draw_gains(scenario, generator), *sizes) for _ in range(draws)
     ]
-    return dict(zip(analytic.PredictedError._fields, np.mean(errors, 0).tolist(), strict=True))
+    means = dict(zip(analytic.PredictedError._fields, np.mean(errors, 0).tolist(), strict=True))
+    margin = 1.96 * float(np.std([error.p_e for error in errors])) / draws**0.5
+    return {
+        **means,
+        "p_e_low": max(means["p_e"] - margin, 0),
+        "p_e_high": min(means["p_e"] + margin, 2),
+    }

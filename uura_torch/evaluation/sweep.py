@@ -23,6 +23,10 @@ from uura_torch.progress import progress_bar
 
 # These change how far or where a sweep runs, not what any frame gives.
 _FREE_KEYS = ("out", "workers", "scheduler", "min_frames", "max_frames", "target_errors")
+_PRODUCTS = (
+    *("frames.jsonl", "results.csv", "tensorboard"),
+    *("p_e.png", "p_e.pdf", "detection_error.png", "detection_error.pdf"),
+)
 
 
 def _plain(value: Any) -> Any:
@@ -149,7 +153,9 @@ def run_sweep(settings: Mapping[str, Any], progress: bool) -> list[Row]:
     with ExitStack() as stack:
         if out is not None:
             extra = {"sweep order": list(typed.sweep), "checkpoints": _checkpoint_digests(lines)}
-            stack.enter_context(claim_folder(out, "evaluate", asdict(typed), _FREE_KEYS, extra))
+            stack.enter_context(
+                claim_folder(out, "evaluate", asdict(typed), _FREE_KEYS, _PRODUCTS, extra)
+            )
         journal = Journal(typed, out / "frames.jsonl" if out else None)
         try:
             _run(typed, lines, journal, progress)

@@ -52,10 +52,12 @@ def claim_folder(
     kind: str,
     settings: Mapping[str, Any],
     free_keys: Collection[str],
+    products: Collection[str],
     extra: Mapping[str, Any] | None = None,
 ) -> Iterator[None]:
     """Hold ``out`` for this config. Settings in ``free_keys`` may differ from an earlier run's.
 
+    ``products`` names what the run will write, so that no file of the user's is replaced.
     ``extra`` holds facts outside the config that must not differ either.
     """
     fixed = {key: value for key, value in settings.items() if key not in free_keys}
@@ -63,13 +65,9 @@ def claim_folder(
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file, not a folder")
     out.mkdir(parents=True, exist_ok=True)
-    foreign = [
-        p for p in out.iterdir() if p.name != _LOCK and not p.name.startswith(PARTIAL_PREFIX)
-    ]
+    foreign = [name for name in ("config.yaml", *products) if (out / name).exists()]
     if foreign and not (out / _MARKER).exists():
-        raise InputError(
-            f"{out} already holds other files ({foreign[0].name}); choose another out="
-        )
+        raise InputError(f"{out / foreign[0]} exists and would be replaced; choose another out=")
     lock = FileLock(out / _LOCK, timeout=0)
     try:
         lock.acquire()

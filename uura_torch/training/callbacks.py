@@ -83,6 +83,10 @@ def write_layer_curves(
         label="unrolled",
     )
     axes.axhline(fixed, color="gray", linestyle="--", label="fixed parameters")
-    axes.set(xlabel="layer", ylabel="share of codewords missed", ylim=(0, None))
+    axes.set(
+        xlabel="layer",
+        ylabel="share of codewords missed",
+        ylim=(0, 1.1 * max(fixed, *module.miss_rate_by_layer, 1e-3)),
+    )
     axes.legend()
     writer.add_figure("error_against_depth", figure, step, close=False)

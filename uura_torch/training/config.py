@@ -20,17 +20,20 @@ from uura_torch.simulation.power import largest_excess_db
 
 @dataclass(frozen=True)
 class LossConfig:
-    """The weight of each loss, and the softness of the class assignment."""
+    """The weight of each loss, and the shapes of the stitching and support losses."""
 
     gamma: float = 1.0
     support: float = 1.0
     stitching: float = 1.0
     inner_layers: float = 0.3
     temperature: float = 2.0
+    rivals: int = 16
+    slope: float = 2.0
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
             as_number(f"loss.{name}", value, 0)
+        as_count("loss.rivals", self.rivals, 1)
         as_positive("loss.temperature", self.temperature)
 
 

@@ -9,7 +9,6 @@ from torch.nn import functional
 from uura_torch.layers import Classes
 from uura_torch.training.network import assignment_logits
 
-_RIVALS = 16
 _OFFSET = 0.05
 
 
@@ -20,12 +19,14 @@ def gamma_loss(gamma: Tensor, true_gamma: Tensor) -> Tensor:
     return (error / (true_gamma > 0).sum(-1) / _OFFSET).log1p().mean()
 
 
-def support_loss(gamma: Tensor, true_indices: Tensor) -> Tensor:
+def support_loss(gamma: Tensor, true_indices: Tensor, num_rivals: int, slope: float) -> Tensor:
     """A logistic loss on ranking each sent codeword, ``[B, K]``, above the strongest idle ones."""
     level = (gamma + _OFFSET).log()
-    rivals = level.scatter(-1, true_indices, -math.inf).topk(min(_RIVALS, level.shape[-1])).values
+    rivals = (
+        level.scatter(-1, true_indices, -math.inf).topk(min(num_rivals, level.shape[-1])).values
+    )
     return functional.softplus(
-        2 * (rivals.unsqueeze(-2) - level.gather(-1, true_indices).unsqueeze(-1))
+        slope * (rivals.unsqueeze(-2) - level.gather(-1, true_indices).unsqueeze(-1))
     ).mean()
 
 

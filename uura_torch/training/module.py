@@ -63,7 +63,9 @@ class UnrolledModule(lightning.LightningModule):
             )
             terms = {
                 "gamma": gamma_loss(layers[-1], target),
-                "support": support_loss(layers[-1], sent),
+                "support": support_loss(
+                    layers[-1], sent, self.config.loss.rivals, self.config.loss.slope
+                ),
             }
             if len(layers) > 1:
                 terms["inner_layers"] = gamma_loss(layers[:-1], target)

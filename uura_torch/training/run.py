@@ -26,6 +26,7 @@ from uura_torch.training.module import UnrolledModule
 
 # These do not change what is learned, so a run may resume with other values.
 _FREE_KEYS = ("out", "threads", "save_every", "validate_every")
+_PRODUCTS = ("model.safetensors", "state.ckpt", "tensorboard")
 
 
 @contextmanager
@@ -105,7 +106,7 @@ def train(config: TrainConfig) -> dict[str, float]:
     if config.steps and not any(parameter.requires_grad for parameter in module.parameters()):
         raise InputError("model.frozen leaves nothing to train; use steps=0 to export it as it is")
     with (
-        claim_folder(out, "train", settings, _FREE_KEYS),
+        claim_folder(out, "train", settings, _FREE_KEYS, _PRODUCTS),
         torch_threads(config.threads),
         _quiet_lightning(),
     ):
