@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Collection, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -105,6 +106,7 @@ def as_slot_power(value: Any) -> Tensor:
     return power.flatten()
 
 
+@cache
 def keyword_names(function: Callable[..., Any]) -> list[str]:
     """The keyword-only parameters of ``function``: these are its options."""
     parameters = inspect.signature(function).parameters.values()

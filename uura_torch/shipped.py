@@ -16,14 +16,14 @@ def shipped_files(folder: str, suffix: str) -> dict[str, Path]:
 
 
 def locate(kind: str, name: object, folder: str, suffix: str) -> Path:
-    """The user's file ``name`` if there is one, or else the shipped file of that name."""
+    """The shipped file of that name, or else the user's file; ``./name`` is always the user's."""
     if not isinstance(name, str | os.PathLike):
         raise InputError(f"{kind} must be a path or a name, got {type(name).__name__}")
     path, known = Path(name), shipped_files(folder, suffix)
+    if isinstance(name, str) and name in known:
+        return known[name]
     if path.is_file():
         return path
-    if str(name) in known:
-        return known[str(name)]
     if path.suffix or len(path.parts) > 1:
         raise InputError(f"{kind} {str(name)!r} does not exist or is not a file")
     raise unknown_name(kind, str(name), known)

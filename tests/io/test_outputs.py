@@ -84,3 +84,12 @@ def test_a_damaged_or_newer_checkpoint_gets_one_line(damage, cause, small, uura,
         tmp_path / "m.safetensors",
     )
     assert (status, out, err.count("\n")) == (2, "", 1) and cause in err
+
+
+def test_a_folder_called_decoder_does_not_replace_the_shipped_checkpoint(tmp_path, monkeypatch):
+    shipped = checkpoint_path("decoder")
+    (tmp_path / "decoder").mkdir()
+    (tmp_path / "decoder" / "model.safetensors").touch()
+    monkeypatch.chdir(tmp_path)
+    assert checkpoint_path("decoder") == shipped
+    assert checkpoint_path("./decoder").name == "model.safetensors"

@@ -22,47 +22,56 @@ from uura_torch.simulation import SimulatedFrame
 from uura_torch.tree_code import PAPER_PARITY
 
 _BATCH = 32
+# The number of iterations differs from one sub-slot to the next, so several are averaged.
+_SUB_SLOTS = 8
+_BASELINE = "NumPy baseline"
 
 
-def _baseline(frame: SimulatedFrame, passes: int = 10) -> Job:
-    return partial(
-        numpy_coordinate_descent, frame.y[0].numpy(), frame.codebook.matrix().numpy(), 1.0, passes
-    )
+def _baseline(frame: SimulatedFrame, count: int, passes: int = 10) -> Job:
+    matrix, slots = frame.codebook.matrix().numpy(), frame.y[:count].numpy()
+    return lambda: [numpy_coordinate_descent(y, matrix, 1.0, passes) for y in slots]
+
+
+def _one_by_one(frame: SimulatedFrame, count: int, detector: str, **options: int) -> Job:
+    return lambda: [detect(y, frame.codebook, 1.0, detector, **options) for y in frame.y[:count]]
 
 
 def _detectors_on(kind: str, repeats: int) -> Rows:
     frame = frame_of(codebook=kind, num_slots=_BATCH)
-    inputs = {"ml": frame.y[:1]}
+    jobs = {_BASELINE: _baseline(frame, _SUB_SLOTS), "ml": _one_by_one(frame, _SUB_SLOTS, "ml")}
+    # One pass needs as much memory as ten, and traces ten times sooner.
+    peaks = {_BASELINE: numpy_peak_mb(_baseline(frame, 1, 1)), "ml": torch_peak_mb(jobs["ml"])}
     if kind == "dft":
-        inputs.update(coordinate_descent=frame.y[:1], unrolled=frame.y)
-    jobs: dict[str, Job] = {"NumPy baseline": _baseline(frame)}
-    jobs.update({name: partial(detect, y, frame.codebook, 1.0, name) for name, y in inputs.items()})
-    seconds = interleaved(jobs, repeats)
-    observation = observe(frame.y[0], frame.codebook)
-    rows = []
-    for name, job in jobs.items():
-        batch = len(inputs[name]) if name in inputs else 1
-        gamma = torch.as_tensor(quietly(job)).reshape(batch, -1)[0]
-        if name == "coordinate_descent":
-            job = partial(detect, inputs[name], frame.codebook, 1.0, name, passes=1)
-        rows.append(
-            {
-                "codebook": kind,
-                "detector": name,
-                "batch": batch,
-                "ms_per_sub_slot": 1e3 * seconds[name] / batch,
-                "times_faster": seconds["NumPy baseline"] * batch / seconds[name],
-                "objective": f"{float(objective(gamma, observation)):.4f}",
-                "peak_mb": torch_peak_mb(job)
-                if name in inputs
-                else numpy_peak_mb(_baseline(frame, 1)),
-            }
+        jobs["coordinate_descent"] = _one_by_one(frame, 1, "coordinate_descent")
+        jobs["unrolled, batched"] = partial(detect, frame.y, frame.codebook, 1.0, "unrolled")
+        peaks["coordinate_descent"] = torch_peak_mb(
+            _one_by_one(frame, 1, "coordinate_descent", passes=1)
         )
-    return rows
+        peaks["unrolled, batched"] = torch_peak_mb(jobs["unrolled, batched"])
+    values = {}
+    for name, job in jobs.items():
+        gamma = torch.stack([torch.as_tensor(row) for row in quietly(job)])
+        values[name] = objective(gamma, observe(frame.y[: len(gamma)], frame.codebook))
+    seconds = {
+        name: total / len(values[name]) for name, total in interleaved(jobs, repeats).items()
+    }
+    return [
+        {
+            "codebook": kind,
+            "detector": name,
+            "sub_slots": len(found),
+            "ms_each": 1e3 * seconds[name],
+            "times_faster": seconds[_BASELINE] / seconds[name],
+            "objective": f"{float(found[0]):.4f}",
+            "worst_gap": float((found[:_SUB_SLOTS] - values[_BASELINE][: len(found)]).max()),
+            "peak_mb": peaks[name],
+        }
+        for name, found in values.items()
+    ]
 
 
 def detectors(repeats: int) -> Rows:
-    """One sub-slot; the objective is that of the first."""
+    """Per sub-slot; the first one's objective, and the most that any is above the baseline's."""
     return _detectors_on("dft", repeats) + _detectors_on("gaussian", repeats)
 
 
@@ -80,12 +89,12 @@ def decoders(repeats: int) -> Rows:
     jobs: dict[str, Job] = {
         name: partial(decode, f.y, f.codebook, 1.0, name) for name, f in frames.items()
     }
-    seconds = interleaved({"baseline": _baseline(plain), **jobs}, repeats)
+    seconds = interleaved({"baseline": _baseline(plain, _SUB_SLOTS), **jobs}, repeats)
     return [
         {
             "decoder": name,
             "ms_per_frame": 1e3 * seconds[name],
-            "share_of_baseline": seconds[name] / seconds["baseline"],
+            "share_of_baseline": seconds[name] * _SUB_SLOTS / seconds["baseline"],
             "p_e": score(quietly(job).indices, frames[name].true_indices).p_e,
             "peak_mb": torch_peak_mb(job),
         }

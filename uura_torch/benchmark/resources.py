@@ -2,6 +2,7 @@
 
 import time
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import loky
@@ -62,19 +63,20 @@ def profile(repeats: int) -> Rows:
     return rows
 
 
-def _decode_alone(decoder: str, fields: dict[str, Any], threads: int) -> dict[str, float]:
-    import resource
-    import sys
+def _resident_peak_mb() -> float | None:
+    """From Linux's /proc, since getrusage would include the parent's peak."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((int(line.split()[1]) * 1024 / 1e6 for line in lines if "VmHWM" in line), None)
 
+
+def _decode_alone(decoder: str, fields: dict[str, Any], threads: int) -> dict[str, Any]:
     torch.set_num_threads(threads)
     frame, start = frame_of(**fields), time.perf_counter()
     quietly(
         partial(decode, frame.y, frame.codebook, 1.0, decoder, len(frame.gains), frame.slot_power)
     )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return {"seconds": time.perf_counter() - start, "process_peak_mb": peak / 1e6}
+    return {"seconds": time.perf_counter() - start, "process_peak_mb": _resident_peak_mb()}
 
 
 def memory(repeats: int) -> Rows:

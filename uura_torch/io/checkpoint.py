@@ -17,7 +17,7 @@ from uura_torch.errors import InputError
 from uura_torch.io.atomic import atomic_path
 from uura_torch.io.versions import FORMAT_VERSIONS, check_version
 from uura_torch.layers.unrolled import Architecture, UnrolledSolver
-from uura_torch.shipped import locate
+from uura_torch.shipped import locate, shipped_files
 
 _FORMAT = "uura_torch.unrolled"
 RANGE_KEYS = ("num_antennas", "codeword_length", "num_bits", "num_active", "snr_db")
@@ -57,8 +57,8 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint, config: Mapping[str, Any
 
 def checkpoint_path(name: Any) -> Path:
     """The file meant by a path, by a run folder that holds one, or by a shipped name."""
-    if isinstance(name, str | Path) and (Path(name) / "model.safetensors").is_file():
-        name = Path(name) / "model.safetensors"
+    if isinstance(name, str | Path) and name not in shipped_files("checkpoints", ".safetensors"):
+        name = Path(name, "model.safetensors") if Path(name).is_dir() else name
     return locate("checkpoint", name, "checkpoints", ".safetensors")
 
 
