@@ -28,6 +28,7 @@ def test_operations_equal_plain_matrix_algebra(build, dtype, generator):
     assert_close(codebook.quadratic_forms(hermitian), forms)
     assert_close(codebook.quadratic_forms(hermitian.mT.contiguous().mT), forms)
     assert_close(codebook.correlation_energy(signal), forms)
+    assert_close(codebook.forms_and_energy(2 * hermitian, signal), (2 * forms, forms))
     assert_close(codebook.correlate(signal), matrix.mH @ signal)
     assert_close(codebook.columns(torch.tensor([5, 0, 31]), dtype), matrix[:, [5, 0, 31]])
 
@@ -36,6 +37,7 @@ def test_a_million_codewords_need_no_matrix(generator):
     codebook = ut.DFTCodebook.random(512, 2**20, generator)
     gamma = torch.zeros(2**20, dtype=torch.float64).index_fill(0, torch.tensor([987_654]), 2)
     assert codebook.quadratic_forms(codebook.covariance(gamma)).argmax() == 987_654
+    assert_close(codebook.covariance(gamma), codebook.covariance(gamma[None])[0])
     with pytest.raises(ut.InputError, match="above the limit"):
         codebook.matrix()
 

@@ -12,6 +12,10 @@ from uura_torch import limits
 from uura_torch.checks import as_count, as_integers, as_tensor
 from uura_torch.errors import InputError
 
+# From this size on, a few columns give C diag(γ) Cᴴ sooner than an FFT does.
+_LONG_FFT = 2**15
+_PRODUCTS_PER_FFT_POINT = 64
+
 
 def abs2(x: Tensor) -> Tensor:
     """|x|² of a complex tensor, without the square root that ``abs`` takes."""
@@ -67,6 +71,10 @@ class Codebook(ABC):
     def correlation_energy(self, signal: Tensor) -> Tensor:
         """‖Xᴴcⱼ‖² for every j: ``[..., n0, P]`` to ``[..., size]``."""
         return self.quadratic_forms(signal @ signal.mH)
+
+    def forms_and_energy(self, matrix: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
+        """:meth:`quadratic_forms` and :meth:`correlation_energy` together."""
+        return self.quadratic_forms(matrix), self.correlation_energy(signal)
 
     def matrix(self) -> Tensor:
         """The ``[n0, size]`` matrix with its columns' own norms, for export."""
@@ -129,6 +137,11 @@ class DFTCodebook(Codebook):
         return self._table(("folded lags", device), build)
 
     def covariance(self, gamma: Tensor) -> Tensor:
+        if self.size >= _LONG_FFT and gamma.ndim == 1 and not gamma.requires_grad:
+            support = gamma.nonzero()[:, 0]
+            if len(support) * self.length**2 < _PRODUCTS_PER_FFT_POINT * self.size:
+                words = self.columns(support, gamma.dtype.to_complex()).mT
+                return (words.mH @ (words * gamma[support, None])).mT
         half = torch.fft.rfft(gamma / self.length)
         spectrum = torch.cat([half, half.conj_physical()], dim=-1)
         lags = self._folded_lags(gamma.device).expand(*gamma.shape[:-1], -1)
@@ -136,12 +149,18 @@ class DFTCodebook(Codebook):
         return spectrum.gather(-1, lags).unflatten(-1, (self.length, self.length)).mT
 
     def quadratic_forms(self, matrix: Tensor) -> Tensor:
-        if not matrix.is_contiguous() and matrix.mT.is_contiguous():
-            # LAPACK returns column-major matrices. Reading one as it lies conjugates it.
-            return self._from_lags(self._lag_sums(matrix.mT).conj_physical())
         return self._from_lags(self._lag_sums(matrix))
 
+    def forms_and_energy(self, matrix: Tensor, signal: Tensor) -> tuple[Tensor, Tensor]:
+        # Planning an FFT costs more than running it, so both share one call.
+        sums = torch.broadcast_tensors(self._lag_sums(matrix), self._lag_sums(signal @ signal.mH))
+        forms, energy = self._from_lags(torch.stack(sums))
+        return forms, energy
+
     def _lag_sums(self, matrix: Tensor) -> Tensor:
+        if not matrix.is_contiguous() and matrix.mT.is_contiguous():
+            # LAPACK returns column-major matrices. Reading one as it lies conjugates it.
+            return self._lag_sums(matrix.mT).conj_physical()
         entries = matrix.flatten(-2)
         sums = entries.new_zeros(*entries.shape[:-1], self.size)
         sums.scatter_add_(-1, self._lags(matrix.device).expand_as(entries), entries)

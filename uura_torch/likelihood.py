@@ -71,7 +71,7 @@ def objective(gamma: Tensor, observation: Observation) -> Tensor:
 
 def statistics_from_inverse(inverse: Tensor, filtered: Tensor, codebook: Codebook) -> Statistics:
     """a and b from Ψ⁻¹ and Ψ⁻¹·samples."""
-    return Statistics(codebook.quadratic_forms(inverse), codebook.correlation_energy(filtered))
+    return Statistics(*codebook.forms_and_energy(inverse, filtered))
 
 
 class _Statistics(torch.autograd.Function):

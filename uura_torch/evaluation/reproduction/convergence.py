@@ -17,10 +17,11 @@ from uura_torch.simulation import Scenario, generator_for, simulate
 
 _MAX_ITERATIONS = 200
 _MAX_FRAMES = 50
-# From zero, a unit of 3σ² gives iteration counts of the size that the paper reports.
+# From zero, this unit and α give iteration counts of the size that the paper reports. With the
+# default α the second step is so short that it meets the stopping rule.
 _STARTS: dict[str, dict[str, Any]] = {
     "ml": {"start": "ml"},
-    "zero": {"start": "zero", "gain_unit": 3.0},
+    "zero": {"start": "zero", "gain_unit": 3.0, "alpha": 0.1},
 }
 
 
