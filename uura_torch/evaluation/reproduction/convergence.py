@@ -67,6 +67,8 @@ def _compare(
             stop = int(summary["iterations"])
             axes.semilogy(curve, label=f"{label}: stops at {stop}", marker="o", markevery=[stop])
         axes.set(xlabel="iteration", ylabel="MSE of γ / σ² (median)", title=f"start = {start}")
+        low, high = axes.get_ylim()
+        axes.set_ylim(low / 1.5, high * 1.5)
         axes.grid(alpha=0.3)
         axes.legend(fontsize=8)
     write_csv(stem.with_suffix(".csv"), rows)
