@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from uura_torch import limits
-from uura_torch.checks import as_count, as_positive, as_slot_power
+from uura_torch.checks import as_count, as_positive, as_slot_power, check_slot_power
 from uura_torch.codebook import as_codebook
 from uura_torch.decoders.base import SubSlot
 from uura_torch.errors import InputError, UuraWarning
@@ -173,10 +173,7 @@ def decode(
     if num_slots == 0:
         raise InputError("y has no sub-slots: its axis L is empty")
     _check_length(num_slots, stream.codebook.size)
-    if stream.slot_power is not None and len(stream.slot_power) != num_slots:
-        raise InputError(
-            f"slot_power has {len(stream.slot_power)} entries for {num_slots} sub-slots"
-        )
+    check_slot_power(stream.slot_power, num_slots)
     with _warn_once(set()):
         if signal.ndim == 3:
             return stream._decode_frame(signal)

@@ -106,6 +106,12 @@ def as_slot_power(value: Any) -> Tensor:
     return power.flatten()
 
 
+def check_slot_power(power: Tensor | None, num_slots: int) -> None:
+    """Refuse powers that are given for another number of sub-slots."""
+    if power is not None and len(power) != num_slots:
+        raise InputError(f"slot_power has {len(power)} entries for {num_slots} sub-slots")
+
+
 @cache
 def keyword_names(function: Callable[..., Any]) -> list[str]:
     """The keyword-only parameters of ``function``: these are its options."""

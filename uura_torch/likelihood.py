@@ -4,6 +4,7 @@
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from uura_torch.inverse import factorize, invert, log_determinant, whiten
 
 # Ψ⁻¹ loses about one digit per 10 dB of received energy over the noise.
 _SINGLE_PRECISION_ENERGY = 5e3
+_MAX_GAIN_OVER_ENERGY = 8.0
 
 
 class Observation(NamedTuple):
@@ -36,6 +38,18 @@ class Observation(NamedTuple):
     def energy(self) -> Tensor:
         """tr Ψ̂, per frame."""
         return total_energy(self.samples)
+
+    def gain_ceiling(self) -> Tensor:
+        """Per frame, a bound on any gain: a step far above all that was received has overshot."""
+        return _MAX_GAIN_OVER_ENERGY * self.energy().detach()
+
+    def solve_each(self, solve: Callable[["Observation"], Tensor]) -> Tensor:
+        """γ, ``[..., 2^J]``, from a solver that takes one frame at a time."""
+        gamma = self.zeros()
+        frames = self.samples.reshape(-1, *self.samples.shape[-2:])
+        for row, frame in zip(gamma.view(-1, gamma.shape[-1]), frames, strict=True):
+            row.copy_(solve(self._replace(samples=frame)))
+        return gamma
 
     def fits_single_precision(self) -> Tensor:
         """Per frame, whether the signal is weak enough for single precision."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from uura_torch.codebook import Codebook
 from uura_torch.errors import UuraWarning
 from uura_torch.layers import Trace
+from uura_torch.layers.state import log_gain
 from uura_torch.likelihood import Observation, observe
 
 State = TypeVar("State")
@@ -31,6 +32,10 @@ class SubSlot(NamedTuple):
         """``[2^J]``: γⱼ of a user of gain 1, from the sub-slot's power and the column's norm."""
         energy = self.codebook.energy.to(self.y.device)
         return energy * (self.power / energy.mean())
+
+    def log_gains(self, gamma: Tensor, indices: Tensor) -> Tensor:
+        """ln of the user's gain behind each codeword in ``indices``."""
+        return log_gain(gamma[indices]) - self.codeword_power()[indices].log()
 
 
 class Estimate(NamedTuple):

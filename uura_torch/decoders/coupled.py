@@ -11,7 +11,6 @@ from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_
 from uura_torch.detectors.counting import strongest
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import ConvergenceWarning, InputError, UuraWarning
-from uura_torch.layers.state import log_gain
 from uura_torch.tree_code import PAPER_PARITY, TreeCode
 
 # Wrong paths die out as long as a list holds well under 2^parity codewords.
@@ -77,7 +76,7 @@ class CoupledDecoder(Decoder[Paths]):
         gamma, listed = self._list(slot, code)
         carried, order = (listed % 2 ** code.parity[position]).sort()
         listed = listed[order]
-        log_gains = log_gain(gamma[listed]) - slot.codeword_power()[listed].log()
+        log_gains = slot.log_gains(gamma, listed)
 
         due = state.checks[:, position].contiguous()
         first = torch.searchsorted(carried, due)

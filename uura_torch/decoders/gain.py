@@ -15,7 +15,6 @@ from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import ConvergenceWarning, UuraWarning
 from uura_torch.geometry import running_centre
 from uura_torch.layers import Classes, ProximalSolver, Solution
-from uura_torch.layers.state import log_gain
 from uura_torch.messages import ERASED
 
 
@@ -32,9 +31,7 @@ class GainState(NamedTuple):
 
 def open_classes(gamma: Tensor, listed: Tensor, slot: SubSlot) -> GainState:
     """One class for each listed codeword of the first sub-slot, strongest first."""
-    log_centres, order = (log_gain(gamma[listed]) - slot.codeword_power()[listed].log()).sort(
-        descending=True
-    )
+    log_centres, order = slot.log_gains(gamma, listed).sort(descending=True)
     ones = torch.ones_like(log_centres)
     return GainState(listed[order, None], log_centres, ones, ones, slot.y.shape[-1])
 

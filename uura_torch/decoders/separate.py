@@ -11,7 +11,6 @@ from uura_torch.decoders.matching import best_match, match_probability, nearest_
 from uura_torch.decoders.separation import MISS_SCORE, gain_scores, separation_notices
 from uura_torch.detectors.counting import find_active, refit, strongest
 from uura_torch.detectors.ml import MLDetector
-from uura_torch.layers.state import log_gain
 from uura_torch.messages import ERASED
 
 _MAX_ROUNDS = 30
@@ -49,7 +48,7 @@ class SeparateDecoder(Decoder[tuple[_Listing, ...]]):
         keep = torch.zeros_like(gamma).index_fill(0, strongest(gamma, count + _SPARE), 1)
         gamma = refit(gamma, keep, observation)
         listed = strongest(gamma, count + _SPARE)
-        log_gains = log_gain(gamma[listed]) - slot.codeword_power()[listed].log()
+        log_gains = slot.log_gains(gamma, listed)
         listing = _Listing(listed, gamma[listed], log_gains, count, slot.y.shape[-1])
         return (*(state or ()), listing), Report(gamma)
 

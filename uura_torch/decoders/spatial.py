@@ -7,7 +7,7 @@ from torch import Tensor
 
 from uura_torch import limits
 from uura_torch.checks import as_count
-from uura_torch.codebook import abs2
+from uura_torch.codebook import total_energy
 from uura_torch.decoders.array_covariance import snapshot_covariance
 from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot
 from uura_torch.decoders.matching import best_match, match_probability, take
@@ -15,6 +15,7 @@ from uura_torch.decoders.scene import Scene, Snapshots
 from uura_torch.decoders.separation import doubt_notices
 from uura_torch.detectors.counting import FALSE_ALARMS, idle_quantile, strongest
 from uura_torch.geometry import expm, logm, running_centre
+from uura_torch.inverse import log_determinant, whiten
 from uura_torch.messages import ERASED
 
 # A match is scored -D² / _SPREAD, and refused beyond D² = _MAX_DISTANCE·M from a new class.
@@ -72,9 +73,8 @@ def _match(log_centres: Tensor, counts: Tensor, found: _Detected) -> _Match:
 
 
 def _log_likelihood(covariances: Tensor, values: Tensor) -> Tensor:
-    factor = torch.linalg.cholesky_ex(covariances).L
-    white = torch.linalg.solve_triangular(factor, values[..., None], upper=False)
-    value = -2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1) - abs2(white).sum((-2, -1))
+    factor = torch.linalg.cholesky_ex(covariances).L.mH
+    value = -log_determinant(factor) - total_energy(whiten(factor, values[..., None]))
     return value.nan_to_num(-1e300)
 
 

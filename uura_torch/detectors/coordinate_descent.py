@@ -24,12 +24,7 @@ class CoordinateDescent:
     @torch.no_grad()
     def __call__(self, observation: Observation) -> Tensor:
         """γ of shape ``[..., 2^J]``."""
-        samples = observation.samples.to(torch.complex128)
-        gamma = observation.zeros()
-        frames = samples.reshape(-1, *samples.shape[-2:])
-        for row, frame in zip(gamma.view(-1, gamma.shape[-1]), frames, strict=True):
-            row.copy_(self._solve(observation._replace(samples=frame)))
-        return gamma
+        return observation.solve_each(lambda frame: self._solve(frame.to(torch.complex128)))
 
     def _solve(self, observation: Observation) -> Tensor:
         codebook, samples, _ = observation

@@ -22,7 +22,6 @@ _COHERENT = 0.6
 # gains less than this much of f.
 _NEWTON_BELOW = 20.0
 _MIN_STEP = 1e-6
-_MAX_GAIN_OVER_ENERGY = 8.0
 
 
 class _Point(NamedTuple):
@@ -52,12 +51,7 @@ class MLDetector:
     @torch.no_grad()
     def __call__(self, observation: Observation) -> Tensor:
         """γ of shape ``[..., 2^J]``. Frames take different paths, so each is solved alone."""
-        samples = observation.samples
-        gamma = observation.zeros()
-        frames = samples.reshape(-1, *samples.shape[-2:])
-        for row, frame in zip(gamma.view(-1, gamma.shape[-1]), frames, strict=True):
-            row.copy_(self.solve(observation._replace(samples=frame)))
-        return gamma
+        return observation.solve_each(self.solve)
 
     def solve(
         self, observation: Observation, start: Tensor | None = None, entry_ratio: float = 1.0
@@ -69,7 +63,7 @@ class MLDetector:
         point = _evaluate(start, observation)
         # While strong users are still unexplained, a step can ask for gains far above all that
         # was received, and Ψ would leave double precision.
-        ceiling = _MAX_GAIN_OVER_ENERGY * float(observation.energy())
+        ceiling = float(observation.gain_ceiling())
         promised = math.inf
         for _ in range(self.max_iterations):
             expected, measured = statistics_from_inverse(

@@ -60,14 +60,16 @@ class EvaluateConfig:
 
     def points(self) -> list[dict[str, Any]]:
         """Every combination of the swept values; the first field changes fastest."""
-        points = _combinations("sweep", self.sweep)
-        for point in points:
+        return _combinations("sweep", self.sweep)
+
+    def check_sweep(self) -> None:
+        """Refuse a swept field or value that makes no valid scenario, or changes nothing."""
+        for point in self.points():
             build(Scenario, {**asdict(self.scenario), **point})
         if "snr_db" in self.sweep and (
             self.scenario.ebn0_db is not None or "ebn0_db" in self.sweep
         ):
             raise InputError("ebn0_db overrides snr_db, so sweeping snr_db would change nothing")
-        return points
 
 
 class Contender(NamedTuple):

@@ -52,8 +52,7 @@ def design_ladder(
             wrong = min(1.0, wrong * (1 - 1 / num_active) / (1 - 1 / rungs))
         return 1 - (1 - wrong) * (1 - erased) + wrong
 
-    if p_e(_MAX_STEP_DB) > target:
-        floor = p_e(_MAX_STEP_DB)
+    if (floor := p_e(_MAX_STEP_DB)) > target:
         summary = f"no ladder reaches P_e = {target:g}: collisions alone leave {floor:.2g}"
         return LadderDesign(False, None, None, None, summary)
     step = (

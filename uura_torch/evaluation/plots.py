@@ -62,9 +62,7 @@ def _draw(axes: Axes, places: list[float], rows: list[Row], metric: str, marker:
     return bars
 
 
-def error_figure(
-    rows: Sequence[Row], swept: Sequence[str], metric: str = "p_e", title: str = ""
-) -> Figure:
+def error_figure(rows: Sequence[Row], swept: Sequence[str], metric: str = "p_e") -> Figure:
     """``metric`` against the first swept field, with 95% intervals and the references in grey."""
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes = figure.subplots()
@@ -86,7 +84,6 @@ def error_figure(
     ]
     axes.set_ylim(min([*shown, 0.1]) / 2, 2.5)
     axes.set(yscale="log", xlabel=_NAMES.get(key, key), ylabel=_NAMES.get(metric, metric))
-    axes.set_title(title, parse_math=False, fontsize=10)
     axes.grid(alpha=0.3, which="both")
     # Labels are the user's text: neither `$` nor a leading `_` may mean anything to Matplotlib.
     box = figure.legend(

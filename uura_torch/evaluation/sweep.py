@@ -142,7 +142,7 @@ def plan_sweep(settings: Mapping[str, Any]) -> tuple[EvaluateConfig, list[Conten
     """Check a sweep's settings in full, before anything is run or written."""
     entries, callables = _decoder_entries(settings.get("decoders", []))
     config = build(EvaluateConfig, {**settings, "decoders": entries})
-    config.points()
+    config.check_sweep()
     return config, contenders(config, callables)
 
 

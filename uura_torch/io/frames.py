@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from uura_torch import limits
-from uura_torch.checks import as_count, as_integers, as_positive, as_slot_power
+from uura_torch.checks import as_count, as_integers, as_positive, as_slot_power, check_slot_power
 from uura_torch.codebook import Codebook, DFTCodebook, as_codebook
 from uura_torch.errors import InputError, RangeWarning
 from uura_torch.io.atomic import atomic_path
@@ -201,8 +201,7 @@ def load_frame(
     )
     y = as_signal(arrange(stored, codebook.length, axes, hint), codebook, "[L, n0, M]", range(3, 4))
     as_count("L (sub-slots)", len(y), 1, limits.MAX_SLOTS)
-    if power is not None and len(power) != len(y):
-        raise InputError(f"slot_power has {len(power)} entries for {len(y)} sub-slots")
+    check_slot_power(power, len(y))
     truth = None if truth is None else _true_indices(truth, len(y), codebook.size)
 
     if noise_var is None:

@@ -88,8 +88,7 @@ class UnrolledSolver(nn.Module):
     ) -> list[Iterate]:
         """The start and the output of each layer."""
         history = [Iterate.start(start)]
-        # No gain can be far above the whole received energy; a step that says so has overshot.
-        ceiling = 8 * observation.energy().detach().unsqueeze(-1)
+        ceiling = observation.gain_ceiling().unsqueeze(-1)
         for layer, *step in zip(self.layers, *self.schedule(start.dtype), strict=True):
             iterate = layer(history[-1], observation, classes, StepParameters(*step))
             if self.architecture.metric:
@@ -108,7 +107,9 @@ class UnrolledSolver(nn.Module):
         history = self.iterates(start, observation, classes)
         gamma = history[-1].gamma
         finite = gamma.sum(-1) < math.inf
-        last = StepParameters(*(values[-1] for values in self.schedule(start.dtype)))
-        record = make_trace(history, observation, classes, last) if trace else None
+        record = None
+        if trace:
+            last = StepParameters(*(values[-1] for values in self.schedule(start.dtype)))
+            record = make_trace(history, observation, classes, last)
         depth = torch.full_like(finite, len(self.layers), dtype=torch.int64)
         return Solution(gamma.where(finite.unsqueeze(-1), start), depth, finite, record)

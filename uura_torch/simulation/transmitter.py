@@ -7,7 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from uura_torch.checks import as_integers, as_number, as_real, as_slot_power, as_tensor
+from uura_torch.checks import (
+    as_integers,
+    as_number,
+    as_real,
+    as_slot_power,
+    as_tensor,
+    check_slot_power,
+)
 from uura_torch.codebook import Codebook, as_codebook
 from uura_torch.errors import InputError
 from uura_torch.messages import bits_to_indices
@@ -61,8 +68,7 @@ def transmit(
             f"got {list(channels.shape)}"
         )
     power = as_slot_power([1.0] * num_slots if slot_power is None else slot_power)
-    if len(power) != num_slots:
-        raise InputError(f"slot_power has {len(power)} entries for {num_slots} sub-slots")
+    check_slot_power(power, num_slots)
     amplitude = (power[:, None] * gains * codebook.energy[indices.T]).sqrt()
     signal = codebook.columns(indices.T) @ (amplitude.unsqueeze(-1) * channels)
     noise_std = math.sqrt(as_number("noise_var", noise_var, 0))

@@ -11,8 +11,6 @@ from torch import Tensor
 
 from uura_torch.codebook import abs2
 
-_SWING_SHARE = 1.0
-
 
 class Measurement(NamedTuple):
     """A class's channel as seen through the codeword that it was given."""
@@ -89,7 +87,7 @@ class Belief(NamedTuple):
         variance = torch.lerp(gain, self.variance, kept)
         # A slow channel with few paths fades on all antennas together, so allow for much of its
         # innovation to fall along the channel itself.
-        swing = _SWING_SHARE * self.mean.shape[-1] * gain * (1 - kept) * kept**4
+        swing = self.mean.shape[-1] * gain * (1 - kept) * kept**4
         return Prediction(self.mean * motion.rho[:, None], variance, motion.coherence, swing)
 
 
