@@ -1,89 +1,100 @@
-"""Small-scale fading. Every model returns ``[L, K, M]`` with unit mean power per entry."""
+"""Small-scale fading. Every model gives ``[L, T, F, K, M]``, as ``sampling`` describes."""
 
 import math
 
 import torch
-from scipy import constants, special
+from scipy import special
 from torch import Tensor
 
+from uura_torch.codebook import abs2
+from uura_torch.simulation.delay_doppler import draw_delay_doppler
+from uura_torch.simulation.draws import complex_normal, directions, gauss_markov, steering, uniform
+from uura_torch.simulation.sampling import Sampling, largest_doppler_hz
 from uura_torch.simulation.scenario import Scenario
 from uura_torch.simulation.tr38901 import draw_tr38901
 
 _NUM_RAYS = 100
-
-
-def complex_normal(generator: torch.Generator, *shape: int) -> Tensor:
-    """Independent CN(0, 1) entries."""
-    return torch.view_as_complex(torch.randn(*shape, 2, generator=generator).double()) * 0.5**0.5
-
-
-def doppler_per_slot(speed_kmh: float, carrier_hz: float, slot_duration_s: float) -> float:
-    """The largest phase, in radians, that a path turns from one sub-slot to the next."""
-    return 2 * math.pi * speed_kmh / 3.6 * carrier_hz / constants.c * slot_duration_s
+# Parts of a covariance this far below its largest are not drawn.
+_NEGLIGIBLE = 1e-12
 
 
 def correlation_from_speed(speed_kmh: float, carrier_hz: float, slot_duration_s: float) -> float:
     """Clarke's model: ρ = J₀(2π f_D T)."""
-    return float(special.j0(doppler_per_slot(speed_kmh, carrier_hz, slot_duration_s)))
-
-
-def steering(angles: Tensor, num_antennas: int) -> Tensor:
-    """Response of a half-wavelength linear array: radians ``[...]`` to ``[..., M]``."""
-    return torch.exp(1j * math.pi * angles.sin().unsqueeze(-1) * torch.arange(num_antennas))
+    doppler = largest_doppler_hz(speed_kmh, carrier_hz)
+    return float(special.j0(2 * math.pi * doppler * slot_duration_s))
 
 
 def draw_channels(scenario: Scenario, generator: torch.Generator) -> Tensor:
-    """One frame of the scenario's fading."""
+    """One frame of the scenario's fading: ``[L, K, M]``, or ``[L, n0, K, M]`` on a grid."""
+    sampling = Sampling.of(scenario)
+    shape = *sampling.ticks.shape, len(sampling.frequencies_hz), -1, -1
     if scenario.num_active == 0:
-        return complex_normal(generator, scenario.num_slots, 0, scenario.num_antennas)
-    if scenario.channel in ("uma", "umi"):
-        return draw_tr38901(scenario, generator)
-    if scenario.channel == "ula":
-        return _ula(scenario, generator)
-    scattered = _gauss_markov(scenario, scenario.num_antennas, generator)
-    return (
-        _add_line_of_sight(scenario, scattered, generator)
-        if scenario.channel == "rician"
-        else scattered
-    )
+        fading = complex_normal(generator, 1, 1, 1, 0, scenario.num_antennas)
+    elif scenario.channel in _DROPS:
+        fading = _DROPS[scenario.channel](scenario, sampling, generator)
+        if scenario.normalize_fading:
+            fading = fading / abs2(fading).mean((0, 1, 2, 4), keepdim=True).sqrt()
+    else:
+        fading = _GAUSSIAN[scenario.channel](scenario, sampling, generator)
+    fading = fading.expand(shape).flatten(1, 2)
+    return fading[:, 0] if scenario.grid is None else fading
 
 
-def _gauss_markov(scenario: Scenario, width: int, generator: torch.Generator) -> Tensor:
-    """hₗ = ρ hₗ₋₁ + √(1 - ρ²) wₗ for ``width`` independent entries per user."""
-    rho = scenario.rho or 0.0
-    if scenario.speed_kmh is not None:
-        rho = correlation_from_speed(
-            scenario.speed_kmh, scenario.carrier_hz, scenario.slot_duration_s
-        )
-    fading = complex_normal(generator, scenario.num_slots, scenario.num_active, width)
-    for slot in range(1, scenario.num_slots):
-        fading[slot] = rho * fading[slot - 1] + math.sqrt(1 - rho**2) * fading[slot]
-    return fading
+def _square_root(covariance: Tensor) -> Tensor:
+    """A thin matrix A with AAᴴ = ``covariance``."""
+    values, vectors = torch.linalg.eigh(covariance)
+    kept = values > _NEGLIGIBLE * values[-1]
+    return (vectors[:, kept] * values[kept].sqrt()).to(torch.complex128)
 
 
-def _directions(scenario: Scenario, generator: torch.Generator) -> Tensor:
-    uniform = torch.rand(scenario.num_active, dtype=torch.float64, generator=generator)
-    return (2 * uniform - 1) * math.radians(scenario.sector_deg)
+def _scattered(
+    scenario: Scenario, sampling: Sampling, width: int, generator: torch.Generator
+) -> Tensor:
+    """``width`` independent Rayleigh processes per user, with an exponential delay profile."""
+    lags = sampling.frequencies_hz[:, None] - sampling.frequencies_hz
+    over_frequency = _square_root(1 / (1 + 2j * math.pi * lags * scenario.delay_spread_s))
+    shape = over_frequency.shape[1], scenario.num_active, width
+    speed, carrier = scenario.speed_kmh, scenario.carrier_hz
+    if speed is None or scenario.grid is None:
+        rho = scenario.rho or 0.0
+        if speed is not None:
+            rho = correlation_from_speed(speed, carrier, sampling.tick_s)
+        taps = gauss_markov(generator, rho, scenario.num_slots, *shape).unsqueeze(1)
+    else:
+        # Clarke's spectrum by Gauss-Chebyshev nodes, enough of them to be exact over the frame.
+        doppler = largest_doppler_hz(speed, carrier)
+        count = 8 + math.ceil(4 * doppler * sampling.tick_s * int(sampling.ticks.max()))
+        count = min(count, 8 + 4 * sampling.ticks.numel())
+        nodes = ((torch.arange(count).double() + 0.5) * (math.pi / count)).cos()
+        amplitudes = complex_normal(generator, count, *shape) / math.sqrt(count)
+        taps = torch.tensordot(sampling.doppler_turns(doppler * nodes), amplitudes, 1)
+    return torch.einsum("fd,ltdkw->ltfkw", over_frequency, taps)
 
 
-def _ula(scenario: Scenario, generator: torch.Generator) -> Tensor:
+def _rayleigh(scenario: Scenario, sampling: Sampling, generator: torch.Generator) -> Tensor:
+    return _scattered(scenario, sampling, scenario.num_antennas, generator)
+
+
+def _ula(scenario: Scenario, sampling: Sampling, generator: torch.Generator) -> Tensor:
     """Fading rays at the quantiles of a Gaussian angular profile around each user's direction."""
     quantiles = (torch.arange(_NUM_RAYS, dtype=torch.float64) + 0.5) / _NUM_RAYS
     offsets = torch.special.ndtri(quantiles) * math.radians(scenario.angular_spread_deg)
-    rays = steering(_directions(scenario, generator)[:, None] + offsets, scenario.num_antennas)
-    amplitudes = _gauss_markov(scenario, _NUM_RAYS, generator) / math.sqrt(_NUM_RAYS)
-    return torch.einsum("lkr,krm->lkm", amplitudes, rays)
+    rays = steering(directions(scenario, generator)[:, None] + offsets, scenario.num_antennas)
+    amplitudes = _scattered(scenario, sampling, _NUM_RAYS, generator) / math.sqrt(_NUM_RAYS)
+    return torch.einsum("ltfkr,krm->ltfkm", amplitudes, rays)
 
 
-def _add_line_of_sight(scenario: Scenario, scattered: Tensor, generator: torch.Generator) -> Tensor:
+def _rician(scenario: Scenario, sampling: Sampling, generator: torch.Generator) -> Tensor:
     """Each user's direct path turns at its own Doppler, set by a random heading."""
-    turns = torch.rand(2, scenario.num_active, dtype=torch.float64, generator=generator)
-    start, heading = 2 * math.pi * turns
-    doppler = doppler_per_slot(
-        scenario.speed_kmh or 0, scenario.carrier_hz, scenario.slot_duration_s
-    )
-    phase = start + doppler * heading.cos() * torch.arange(scenario.num_slots)[:, None]
-    response = steering(_directions(scenario, generator), scenario.num_antennas)
+    scattered = _rayleigh(scenario, sampling, generator)
+    start, heading = 2 * math.pi * uniform(generator, 2, scenario.num_active)
+    doppler = largest_doppler_hz(scenario.speed_kmh or 0, scenario.carrier_hz)
+    turns = torch.exp(1j * start) * sampling.doppler_turns(doppler * heading.cos())
+    response = steering(directions(scenario, generator), scenario.num_antennas)
     factor = 10 ** (scenario.rician_k_db / 10)
-    direct = math.sqrt(factor) * torch.exp(1j * phase).unsqueeze(-1) * response
+    direct = math.sqrt(factor) * turns[:, :, None, :, None] * response
     return (direct + scattered) / math.sqrt(factor + 1)
+
+
+_GAUSSIAN = {"rayleigh": _rayleigh, "ula": _ula, "rician": _rician}
+_DROPS = {"delay_doppler": draw_delay_doppler, "uma": draw_tr38901, "umi": draw_tr38901}

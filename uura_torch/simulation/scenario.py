@@ -1,23 +1,26 @@
 """Everything that defines a simulated link. The defaults are the paper's section V."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from uura_torch import limits
-from uura_torch.checks import as_choice, as_count, as_number, as_positive, as_slot_power
+from uura_torch.checks import as_choice, as_count, as_flag, as_number, as_positive, as_slot_power
 from uura_torch.codebook import Codebook, DenseCodebook, DFTCodebook, abs2
 from uura_torch.errors import InputError
+from uura_torch.grid import ResourceGrid, as_grid
 from uura_torch.simulation.seeds import generator_for
 from uura_torch.tree_code import TreeCode
 
 _CHOICES = {
     "power": ("equal", "cell", "fractional", "ladder", "uniform"),
-    "channel": ("rayleigh", "ula", "rician", "uma", "umi"),
-    "codebook": ("dft", "gaussian", "random_phase"),
+    "channel": ("rayleigh", "ula", "rician", "delay_doppler", "uma", "umi"),
+    "codebook": ("dft", "shuffled_dft", "gaussian", "random_phase"),
 }
 _COUNTS = {
     "num_active": (0, limits.MAX_USERS),
@@ -26,6 +29,8 @@ _COUNTS = {
     "num_bits": (1, limits.MAX_BITS),
     "num_slots": (1, limits.MAX_SLOTS),
     "codebook_seed": (0, 2**53),
+    "gap_symbols": (0, 10**6),
+    "num_interferers": (0, limits.MAX_USERS),
 }
 _RANGES = {
     "snr_db": (-200, 200),
@@ -38,6 +43,15 @@ _RANGES = {
     "angular_spread_deg": (0, 180),
     "sector_deg": (0, 90),
     "rician_k_db": (-100, 100),
+    "prefix_share": (0, 1),
+    "delay_spread_s": (0, 1),
+    "frequency_offset_hz": (0, 1e9),
+    "timing_offset_s": (0, 1),
+    "interferer_db": (-200, 200),
+    "interferer_spread_db": (0, 200),
+    "interferer_rho": (0, 1),
+    "noise_error_db": (-200, 200),
+    "noise_spread_db": (0, 200),
 }
 _POSITIVE = (
     "noise_var",
@@ -46,7 +60,10 @@ _POSITIVE = (
     "first_slot_power",
     "carrier_hz",
     "slot_duration_s",
+    "subcarrier_spacing_hz",
 )
+_PAPER_LENGTH = 100
+_MAX_CONVERTER_BITS = 16
 
 
 @dataclass(frozen=True)
@@ -55,7 +72,7 @@ class Scenario:
 
     num_active: int = 50
     num_antennas: int = 32
-    codeword_length: int = 100
+    codeword_length: int = _PAPER_LENGTH
     num_bits: int = 12
     num_slots: int = 8
     noise_var: float = 1.0
@@ -84,7 +101,31 @@ class Scenario:
     codebook_seed: int = 0
     parity: list[int] | None = None
 
+    grid: Any = None
+    """Text such as ``12x8``. A :class:`ResourceGrid` is turned into that and its spacing."""
+    subcarrier_spacing_hz: float = 30e3
+    prefix_share: float = 1 / 14
+    gap_symbols: int = 0
+    delay_spread_s: float = 3e-7
+    normalize_fading: bool = True
+
+    frequency_offset_hz: float = 0.0
+    timing_offset_s: float = 0.0
+    num_interferers: int = 0
+    interferer_db: float = 0.0
+    interferer_spread_db: float = 0.0
+    interferer_rho: float = 1.0
+    noise_error_db: float = 0.0
+    noise_spread_db: float = 0.0
+    converter_bits: int | None = None
+
     def __post_init__(self) -> None:
+        if self.grid is not None:
+            self._adopt_grid()
+        as_flag("normalize_fading", self.normalize_fading)
+        if self.converter_bits is not None:
+            bits = as_count("converter_bits", self.converter_bits, 1, _MAX_CONVERTER_BITS)
+            object.__setattr__(self, "converter_bits", bits)
         for name, known in _CHOICES.items():
             as_choice(name, getattr(self, name), known)
         for name, bounds in _COUNTS.items():
@@ -100,6 +141,14 @@ class Scenario:
             object.__setattr__(self, "parity", code.parity)
         self._check_combinations()
 
+    def _adopt_grid(self) -> None:
+        length = as_count("codeword_length", self.codeword_length)
+        grid = as_grid(self.grid, None if length == _PAPER_LENGTH else length)
+        if isinstance(self.grid, ResourceGrid):
+            object.__setattr__(self, "subcarrier_spacing_hz", grid.subcarrier_spacing_hz)
+        object.__setattr__(self, "grid", str(grid))
+        object.__setattr__(self, "codeword_length", grid.size)
+
     def _check_combinations(self) -> None:
         for name in ("slot_power", "parity"):
             if (given := getattr(self, name)) is not None and len(given) != self.num_slots:
@@ -108,18 +157,40 @@ class Scenario:
             raise InputError("min_distance_m must not exceed cell_radius_m")
         if self.rho is not None and self.speed_kmh is not None:
             raise InputError("give either rho or speed_kmh, not both")
-        if self.channel in ("rician", "uma", "umi") and self.speed_kmh is None:
+        if self.channel in ("rician", "delay_doppler", "uma", "umi") and self.speed_kmh is None:
             raise InputError(f"channel {self.channel!r} needs speed_kmh (0 for a static channel)")
-        if self.codebook == "dft" and self.codeword_length > self.codebook_size:
+        if self.codebook.endswith("dft") and self.codeword_length > self.codebook_size:
             raise InputError(
                 f"a {self.codebook_size}-point DFT has no {self.codeword_length} distinct rows"
             )
         if self.power == "ladder" and self.ladder_step_db * (self.num_active - 1) > 1000:
             raise InputError("the ladder spans over 1000 dB: lower ladder_step_db or num_active")
-        rows = self.codeword_length + self.num_active
+        if self.timing_offset_s and self.grid is None:
+            raise InputError("timing_offset_s needs a grid, such as grid=12x8")
+        if self.timing_offset_s > (prefix_s := self.prefix_share / self.subcarrier_spacing_hz):
+            raise InputError(
+                f"timing_offset_s exceeds the cyclic prefix of {prefix_s:.3g} s, and interference "
+                "between symbols is not simulated; raise prefix_share"
+            )
+        elements = 1 if self.grid is None else self.codeword_length
+        rows = self.codeword_length + self.num_active * elements + self.num_interferers
         limits.check_bytes("one frame", 16 * self.num_slots * rows * self.num_antennas)
-        if self.codebook != "dft":
+        if not self.codebook.endswith("dft"):
             limits.check_bytes("the dense codebook", 16 * self.codeword_length * self.codebook_size)
+
+    def settings(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """The fields with ``changes`` applied. A new grid brings its own codeword length."""
+        fields = asdict(self)
+        if changes.get("grid") is not None:
+            del fields["codeword_length"]
+        return {**fields, **changes}
+
+    @property
+    def resource_grid(self) -> ResourceGrid | None:
+        """The grid with its spacing, or None for flat fading."""
+        if self.grid is None:
+            return None
+        return replace(as_grid(self.grid), subcarrier_spacing_hz=self.subcarrier_spacing_hz)
 
     @property
     def codebook_size(self) -> int:
@@ -166,6 +237,8 @@ def _codebook(kind: str, length: int, num_bits: int, seed: int) -> Codebook:
     generator = generator_for("codebook", seed)
     if kind == "dft":
         return DFTCodebook.random(length, 2**num_bits, generator)
+    if kind == "shuffled_dft":
+        return DFTCodebook(torch.randperm(2**num_bits, generator=generator)[:length], 2**num_bits)
     matrix = torch.randn(length, 2**num_bits, dtype=torch.complex128, generator=generator)
     if kind == "random_phase":
         matrix = matrix.sgn()

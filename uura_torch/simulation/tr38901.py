@@ -1,62 +1,90 @@
 """3GPP TR 38.901 UMa and UMi fading, drawn by Sionna (the optional extra ``sionna``)."""
 
+import math
+from functools import lru_cache
+
+import numpy as np
 import torch
+from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from uura_torch.codebook import abs2
 from uura_torch.errors import InputError
+from uura_torch.simulation.sampling import Sampling, largest_doppler_hz
 from uura_torch.simulation.scenario import Scenario
 
+# Sionna's cost grows with its time samples. A quintic spline through samples this many radians of
+# Doppler phase apart is as exact as its single precision.
+_KNOT_RADIANS = 0.25
+_MIN_KNOTS = 6
 
-def draw_tr38901(scenario: Scenario, generator: torch.Generator) -> Tensor:
-    """Flat fading at the carrier, ``[L, K, M]``, each user scaled to unit mean power."""
+
+def draw_tr38901(scenario: Scenario, sampling: Sampling, generator: torch.Generator) -> Tensor:
+    """One drop, ``[L, T, F, K, M]``, without path loss or shadowing and of unit mean power."""
     seed = int(torch.randint(2**32, (), generator=generator))
+    last, speed = int(sampling.ticks.max()), scenario.speed_kmh or 0.0
+    turn = 2 * math.pi * largest_doppler_hz(speed, scenario.carrier_hz) * sampling.tick_s * last
+    count = max(math.ceil(turn / _KNOT_RADIANS) + 1, _MIN_KNOTS)
+    exact = scenario.grid is None or count > last
+    count, step = (last + 1, 1.0) if exact else (count, last / (count - 1))
+    sizes = scenario.num_active, scenario.num_antennas, count
+    paths, delays = _paths(
+        seed, scenario.channel, scenario.carrier_hz, speed, *sizes, step * sampling.tick_s
+    )
+    if exact:
+        paths = paths[..., sampling.ticks]
+    else:
+        weights = make_interp_spline(np.arange(count) * step, np.eye(count), 5)(sampling.ticks)
+        paths = torch.tensordot(paths, torch.from_numpy(weights).movedim(-1, 0).to(paths), 1)
+    fading = torch.einsum("mkplt,fkp->ltfkm", paths, sampling.delay_turns(delays))
+    # Only the drop as a whole is scaled, which takes out the mean gain of the antenna elements.
+    return fading / abs2(fading).mean().sqrt()
+
+
+# The lines of a sweep often differ in other fields only, and then share a drop.
+@lru_cache(maxsize=1)
+def _paths(
+    seed: int,
+    kind: str,
+    carrier: float,
+    speed_kmh: float,
+    num_active: int,
+    num_antennas: int,
+    num_samples: int,
+    step_s: float,
+) -> tuple[Tensor, Tensor]:
+    """Each path's coefficients ``[M, K, P, samples]`` and its delay ``[K, P]``."""
     # Importing or seeding Sionna reseeds torch's global generator; the fork undoes that.
     with torch.random.fork_rng():
         try:
             from sionna.phy import config
+            from sionna.phy.channel import gen_single_sector_topology
+            from sionna.phy.channel.tr38901 import AntennaArray, UMa, UMi
         except ImportError as error:
             raise InputError(
-                f"channel {scenario.channel!r} needs Sionna: install the extra 'sionna' "
+                f"channel {kind!r} needs Sionna: install the extra 'sionna' "
                 "(pip install sionna-no-rt)"
             ) from error
         # A program that also uses Sionna gets its own random state back.
         saved = dict(vars(config))
         try:
             config.seed = seed
-            fading = _draw(scenario)
+            where = {"precision": "single", "device": "cpu"}
+            model = (UMa if kind == "uma" else UMi)(
+                carrier_frequency=carrier,
+                o2i_model="low",
+                ut_array=AntennaArray(1, 1, "single", "V", "omni", carrier, **where),
+                bs_array=AntennaArray(1, num_antennas, "single", "V", "38.901", carrier, **where),
+                direction="uplink",
+                enable_pathloss=False,
+                enable_shadow_fading=False,
+                **where,
+            )
+            # Without both bounds Sionna leaves every user standing still.
+            bounds = dict.fromkeys(("min_ut_velocity", "max_ut_velocity"), speed_kmh / 3.6)
+            model.set_topology(*gen_single_sector_topology(1, num_active, kind, **bounds, **where))
+            # Each call draws new rays, so all sub-slots must come from one call.
+            paths, delays = model(num_samples, 1 / step_s)
         finally:
             vars(config).update(saved)
-    return fading / abs2(fading).mean((0, 2), keepdim=True).sqrt()
-
-
-def _draw(scenario: Scenario) -> Tensor:
-    from sionna.phy.channel import gen_single_sector_topology
-    from sionna.phy.channel.tr38901 import AntennaArray, UMa, UMi
-
-    where = {"precision": "single", "device": "cpu"}
-    carrier = scenario.carrier_hz
-    model = (UMa if scenario.channel == "uma" else UMi)(
-        carrier_frequency=carrier,
-        o2i_model="low",
-        ut_array=AntennaArray(1, 1, "single", "V", "omni", carrier, **where),
-        bs_array=AntennaArray(1, scenario.num_antennas, "single", "V", "38.901", carrier, **where),
-        direction="uplink",
-        enable_pathloss=False,
-        enable_shadow_fading=False,
-        **where,
-    )
-    # Without both bounds Sionna leaves every user standing still.
-    speed = (scenario.speed_kmh or 0.0) / 3.6
-    topology = gen_single_sector_topology(
-        1,
-        scenario.num_active,
-        scenario.channel,
-        min_ut_velocity=speed,
-        max_ut_velocity=speed,
-        **where,
-    )
-    model.set_topology(*topology)
-    # Each call draws new rays, so all sub-slots must come from one call.
-    paths, _ = model(scenario.num_slots, 1 / scenario.slot_duration_s)
-    return paths[0, 0, :, :, 0].sum(-2).permute(2, 1, 0).to(torch.complex128)
+    return paths[0, 0, :, :, 0].to(torch.complex128), delays[0, 0].double()

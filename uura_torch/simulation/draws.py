@@ -1,0 +1,36 @@
+"""Random numbers and array responses that the channel models share."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from uura_torch.simulation.scenario import Scenario
+
+
+def complex_normal(generator: torch.Generator, *shape: int) -> Tensor:
+    """Independent CN(0, 1) entries."""
+    return torch.view_as_complex(torch.randn(*shape, 2, generator=generator).double()) * 0.5**0.5
+
+
+def uniform(generator: torch.Generator, *shape: int) -> Tensor:
+    """Independent entries, uniform in [0, 1)."""
+    return torch.rand(*shape, dtype=torch.float64, generator=generator)
+
+
+def gauss_markov(generator: torch.Generator, rho: float, *shape: int) -> Tensor:
+    """hₗ = ρ hₗ₋₁ + √(1 - ρ²) wₗ along the first axis, with CN(0, 1) entries."""
+    fading = complex_normal(generator, *shape)
+    for slot in range(1, len(fading)):
+        fading[slot] = rho * fading[slot - 1] + math.sqrt(1 - rho**2) * fading[slot]
+    return fading
+
+
+def directions(scenario: Scenario, generator: torch.Generator) -> Tensor:
+    """Each user's angle from the array's broadside, in radians, ``[K]``."""
+    return (2 * uniform(generator, scenario.num_active) - 1) * math.radians(scenario.sector_deg)
+
+
+def steering(angles: Tensor, num_antennas: int) -> Tensor:
+    """Response of a half-wavelength linear array: radians ``[...]`` to ``[..., M]``."""
+    return torch.exp(1j * math.pi * angles.sin().unsqueeze(-1) * torch.arange(num_antennas))
