@@ -13,9 +13,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::uura_torch.errors.UuraWarning")
 @st.composite
 def settings(draw):
     num_bits = draw(st.integers(1, 7))
+    length = draw(st.integers(1, min(2**num_bits, 20)))
+    grids = [f"{width}x{length // width}" for width in range(1, 21) if length % width == 0]
     return {
         "num_bits": num_bits,
-        "codeword_length": draw(st.integers(1, min(2**num_bits, 20))),
+        "codeword_length": length,
+        "grid": draw(st.none() | st.sampled_from(grids)),
+        "num_interferers": draw(st.sampled_from([0, 0, 2])),
         "num_active": draw(st.sampled_from([0, 1, 2, 5, 30])),
         "num_antennas": draw(st.sampled_from([1, 2, 3, 16, 40])),
         "num_slots": draw(st.integers(1, 5)),
@@ -53,7 +57,13 @@ def test_decoders_give_well_formed_results(decoder, fields, dtype, known):
     )
     count = min(fields["num_active"], size) if known else None
     result = ut.decode(
-        frame.y.to(dtype), frame.codebook, frame.noise_var, decoder, count, **options
+        frame.y.to(dtype),
+        frame.codebook,
+        frame.noise_var,
+        decoder,
+        count,
+        grid=frame.grid,
+        **options,
     )
 
     rows = len(result.indices)
@@ -70,7 +80,7 @@ def test_decoders_give_well_formed_results(decoder, fields, dtype, known):
 @given(fields=settings(), dtype=dtypes)
 def test_detectors_give_finite_non_negative_gains(detector, fields, dtype):
     frame = frame_of({**fields, "num_slots": 1})
-    gamma = ut.detect(frame.y.to(dtype), frame.codebook, frame.noise_var, detector)
+    gamma = ut.detect(frame.y.to(dtype), frame.codebook, frame.noise_var, detector, grid=frame.grid)
     assert gamma.shape == (1, frame.codebook.size) and gamma.dtype == dtype.to_real()
     assert gamma.isfinite().all() and (gamma >= 0).all()
 

@@ -1,5 +1,7 @@
 """Data that was simulated outside this project."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -36,6 +38,21 @@ def test_frames_are_recovered(reference, name, decoder, at_least):
         ut.decode(frame.y, frame.codebook, frame.noise_var, decoder).indices, frame.true_indices
     )
     assert score.sent - score.missed >= at_least and score.false <= score.missed
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "at_least", "most_false"),
+    [
+        ("grid_30kmh", ["--grid", "12x8"], 49, 1),
+        ("grid_offsets", ["--grid", "12x8"], 48, 2),
+        ("interference", [], 49, 1),
+    ],
+)
+def test_what_a_real_receiver_gets_is_decoded(reference, uura, name, flags, at_least, most_false):
+    path = reference / "frames" / f"{name}.npz"
+    _, out, err = uura("decode", path, "--decoder", "tracking", *flags)
+    recovered, false = map(int, re.search(r"recovered (\d+) of 50 messages, (\d+)", out).groups())
+    assert recovered >= at_least and false <= most_false and err == ""
 
 
 def test_the_cell_is_detected_but_lost_in_stitching_with_a_warning(reference, uura):

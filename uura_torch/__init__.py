@@ -14,10 +14,12 @@ if TYPE_CHECKING:
     from uura_torch.codebook import DFTCodebook as DFTCodebook
     from uura_torch.errors import ConvergenceWarning as ConvergenceWarning
     from uura_torch.errors import InputError as InputError
+    from uura_torch.errors import ModelWarning as ModelWarning
     from uura_torch.errors import RangeWarning as RangeWarning
     from uura_torch.errors import StitchingWarning as StitchingWarning
     from uura_torch.errors import UuraWarning as UuraWarning
     from uura_torch.evaluation import evaluate as evaluate
+    from uura_torch.grid import ResourceGrid as ResourceGrid
     from uura_torch.io import Frame as Frame
     from uura_torch.io import load_frame as load_frame
     from uura_torch.io import save_frame as save_frame
@@ -37,10 +39,12 @@ _EXPORTS = {
     "errors": (
         "ConvergenceWarning",
         "InputError",
+        "ModelWarning",
         "RangeWarning",
         "StitchingWarning",
         "UuraWarning",
     ),
+    "grid": ("ResourceGrid",),
     "messages": ("bits_to_indices", "indices_to_bits", "score"),
     "io": ("Frame", "load_frame", "save_frame", "save_result"),
     "evaluation": ("evaluate",),
@@ -49,7 +53,16 @@ _EXPORTS = {
     "simulation": ("Scenario", "simulate"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-_SUBMODULES = ("evaluation", "geometry", "io", "layers", "likelihood", "simulation", "training")
+_SUBMODULES = (
+    "evaluation",
+    "geometry",
+    "io",
+    "layers",
+    "likelihood",
+    "simulation",
+    "training",
+    "waveform",
+)
 
 __all__ = sorted(_HOMES)
 

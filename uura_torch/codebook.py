@@ -3,7 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +28,20 @@ def total_energy(x: Tensor) -> Tensor:
     return torch.view_as_real(x.resolve_conj()).square().sum((-3, -2, -1))
 
 
+class Modes(NamedTuple):
+    """The eigenvectors of the channels' correlation within a sub-slot, strongest first."""
+
+    shapes: Tensor
+    """``[R, n0]``, each of unit mean square."""
+    shares: Tensor
+    """``[R]``: the share of a user's power that each carries."""
+
+    def leading(self, least_share: float, most: int) -> "Modes":
+        """The first mode and those above ``least_share``, at most ``most`` in all."""
+        count = min(max(int((self.shares > least_share).sum()), 1), most)
+        return Modes(self.shapes[:count], self.shares[:count])
+
+
 class Codebook(ABC):
     """The shared codebook C, of shape ``[length, size]`` = ``[n0, 2^J]``.
 
@@ -34,6 +49,9 @@ class Codebook(ABC):
     norms as given. Operations follow their argument's device and precision. A codebook is not
     an ``nn.Module``, so no cast of a module that holds one can drop its imaginary part.
     """
+
+    correlation: Tensor | None = None
+    """The channels' correlation over the rows, ``[n0, n0]``; None for flat fading."""
 
     def __init__(self, length: int, size: int) -> None:
         if size < 2 or size & (size - 1):
@@ -51,6 +69,23 @@ class Codebook(ABC):
     def num_bits(self) -> int:
         """J, the bits that one codeword carries."""
         return self.size.bit_length() - 1
+
+    @cached_property
+    def mean_energy(self) -> float:
+        """The mean squared norm of the columns as given."""
+        return float(self.energy.mean())
+
+    @property
+    def flat(self) -> "Codebook":
+        """The same codewords under flat fading."""
+        return self
+
+    @cached_property
+    def modes(self) -> Modes:
+        """Flat fading has a single, constant mode."""
+        with torch.inference_mode(False):
+            ones = torch.ones(1, self.length, dtype=torch.complex128)
+            return Modes(ones, torch.ones(1, dtype=torch.float64))
 
     @abstractmethod
     def covariance(self, gamma: Tensor) -> Tensor:

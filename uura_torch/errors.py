@@ -20,6 +20,10 @@ class ConvergenceWarning(UuraWarning):
     """A solver or search stopped at a limit, not at a solution."""
 
 
+class ModelWarning(UuraWarning):
+    """The signal model does not fit the data. The message names the likely remedy."""
+
+
 class RangeWarning(UuraWarning):
     """The input lies outside a checkpoint's training range or outside double precision."""
 

@@ -42,6 +42,12 @@ def log_determinant(factor: Tensor) -> Tensor:
     return 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
 
 
+def invert_covariance(signal_part: Tensor) -> Tensor:
+    """(``signal_part`` + I)⁻¹. The argument is overwritten."""
+    signal_part.diagonal(dim1=-2, dim2=-1).add_(1)
+    return torch.cholesky_inverse(_upper_factor(signal_part), upper=True)
+
+
 def _invert_by_halves(matrix: Tensor) -> Tensor:
     """The inverse of row-major HPD matrices ``[B, n, n]`` through the Schur complement."""
     half = matrix.shape[-1] // 2
@@ -75,4 +81,4 @@ def invert(gamma: Tensor, codebook: Codebook) -> Tensor:
         if batched and largest + 2 * float(gamma.sum(-1).amax()) / length < _MAX_CONDITION:
             transposed = _covariance(gamma, codebook).mT.reshape(-1, length, length)
             return _invert_by_halves(transposed).view(*gamma.shape[:-1], length, length).mT
-    return torch.cholesky_inverse(factorize(gamma, codebook), upper=True)
+    return invert_covariance(codebook.covariance(gamma))

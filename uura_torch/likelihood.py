@@ -1,6 +1,7 @@
 """The negative log-likelihood f(γ) = ln|Ψ| + tr(Ψ⁻¹Ψ̂) and its derivatives, in noise units.
 
-Ψ = C diag(γ) Cᴴ + I is the model covariance and Ψ̂ = YYᴴ / M the sample covariance.
+Ψ = C diag(γ) Cᴴ + I is the model covariance and Ψ̂ = YYᴴ / M the sample covariance. Where
+the channels vary within a sub-slot, ``selective`` puts their correlation into the codebook.
 """
 
 import math
@@ -13,6 +14,7 @@ from torch.autograd.function import once_differentiable
 
 from uura_torch.codebook import Codebook, total_energy
 from uura_torch.inverse import factorize, invert, log_determinant, whiten
+from uura_torch.selective import SelectiveCodebook
 
 # Ψ⁻¹ loses about one digit per 10 dB of received energy over the noise.
 _SINGLE_PRECISION_ENERGY = 5e3
@@ -56,8 +58,13 @@ class Observation(NamedTuple):
         return self.energy() < _SINGLE_PRECISION_ENERGY
 
 
-def observe(y: Tensor, codebook: Codebook) -> Observation:
-    """Wrap ``y``, ``[..., n0, M]`` in noise units. More than n0 antennas are folded into n0."""
+def observe(y: Tensor, codebook: Codebook, correlation: Tensor | None = None) -> Observation:
+    """Wrap ``y``, ``[..., n0, M]`` in noise units. More than n0 antennas are folded into n0.
+
+    ``correlation`` is R, ``[n0, n0]``, for channels that vary within the sub-slot.
+    """
+    if correlation is not None:
+        codebook = SelectiveCodebook(codebook, correlation)
     num_antennas = y.shape[-1]
     samples = y * (1 / math.sqrt(num_antennas))
     if num_antennas > codebook.length and not y.requires_grad:
@@ -92,35 +99,44 @@ class _Statistics(torch.autograd.Function):
     """a and b with a closed-form backward, which avoids differentiating the factorisation."""
 
     @staticmethod
-    def forward(ctx: Any, gamma: Tensor, samples: Tensor, codebook: Codebook) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, gamma: Tensor, samples: Tensor, correlation: Tensor | None, codebook: Codebook
+    ) -> tuple[Tensor, ...]:
         inverse = invert(gamma, codebook)
         filtered = inverse @ samples
         ctx.codebook = codebook
-        ctx.save_for_backward(inverse, filtered)
+        ctx.save_for_backward(gamma, inverse, filtered)
         return tuple(statistics_from_inverse(inverse, filtered, codebook))
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, grad_a: Tensor, grad_b: Tensor) -> tuple[Tensor, Tensor, None]:
-        inverse, filtered = ctx.saved_tensors
+    def backward(ctx: Any, grad_a: Tensor, grad_b: Tensor) -> tuple[Tensor | None, ...]:
+        gamma, inverse, filtered = ctx.saved_tensors
         codebook = ctx.codebook
         pulled = inverse @ (codebook.covariance(grad_b) @ filtered)
         cross = pulled @ filtered.mH
         through_a = inverse @ codebook.covariance(grad_a) @ inverse
         # The triple product is Hermitian only up to rounding, which strong users magnify.
         half = through_a / 2 + cross
-        return -codebook.quadratic_forms(half + half.mH), 2 * pulled, None
+        grad_model, grad_correlation = -(half + half.mH), None
+        if ctx.needs_input_grad[2]:
+            terms = ((grad_model, gamma), (inverse, grad_a), (filtered @ filtered.mH, grad_b))
+            total = torch.stack([m * codebook.flat.covariance(by).conj() for m, by in terms])
+            grad_correlation = total.sum_to_size(inverse.shape[-2:]).to(codebook.correlation)
+        return codebook.quadratic_forms(grad_model), 2 * pulled, grad_correlation, None
 
 
 def statistics(gamma: Tensor, observation: Observation) -> Statistics:
-    """a and b at ``gamma``, ``[..., 2^J]``; differentiable in γ and in the samples."""
-    return Statistics(*_Statistics.apply(gamma, observation.samples, observation.codebook))
+    """a and b at ``gamma``, ``[..., 2^J]``; differentiable in γ, the samples and R."""
+    codebook, samples, _ = observation
+    return Statistics(*_Statistics.apply(gamma, samples, codebook.correlation, codebook))
 
 
 def gradient(gamma: Tensor, observation: Observation) -> Tensor:
     """∇f(γ) = a - b. Without autograd the difference is taken first, which saves one transform."""
     codebook, samples, _ = observation
-    if torch.is_grad_enabled() and (gamma.requires_grad or samples.requires_grad):
+    inputs = gamma, samples, codebook.correlation
+    if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs):
         return statistics(gamma, observation).gradient
     inverse = invert(gamma, codebook)
     filtered = inverse @ samples

@@ -1,7 +1,6 @@
 """Estimating the noise variance of a frame that comes without one."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
@@ -9,8 +8,11 @@ from torch import Tensor
 from uura_torch.codebook import Codebook, abs2
 from uura_torch.detectors.counting import idle_quantile, significance
 from uura_torch.detectors.ml import MLDetector
-from uura_torch.errors import ConvergenceWarning, InputError
+from uura_torch.detectors.spectrum import fit_channels
+from uura_torch.errors import InputError
+from uura_torch.grid import ResourceGrid
 from uura_torch.likelihood import observe
+from uura_torch.notices import collect
 
 _MAX_ROUNDS = 60
 _MAX_SLOTS = 4
@@ -21,6 +23,7 @@ _MIN_FREE_SHARE = 0.1
 _UNDERSHOOT = 0.6
 # A false codeword takes a little noise away; a missed one adds a whole user.
 _FALSE_ALARMS = 20.0
+_SETTLED_ON_GRID = 0.8
 _RESOLVABLE = 1e-12
 
 
@@ -43,17 +46,31 @@ def _leftover(y: Tensor, codebook: Codebook, guess: float) -> tuple[float, int]:
     ]
 
 
-def estimate_noise_var(y: Tensor, codebook: Codebook) -> float:
+def _fitted_level(y: Tensor, codebook: Codebook, grid: ResourceGrid, guess: float) -> float:
+    """On a grid the users' weaker modes fill the free dimensions, so the likelihood decides."""
+    return guess * fit_channels(y / math.sqrt(guess), codebook, grid).whitening.level
+
+
+def estimate_noise_var(y: Tensor, codebook: Codebook, grid: ResourceGrid | None = None) -> float:
     """The power left beside the active codewords, found by detecting at ever lower noise.
 
     Users too weak to detect count as noise. ``y`` is ``[L, n0, M]``; its first sub-slots are used.
     """
     slots = y[:_MAX_SLOTS].to(torch.complex128)
     power = estimate = float(abs2(slots).mean())
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    loudest, counts = slots[abs2(slots).sum((1, 2)).argmax()], (0,)
+    with collect():
         for _ in range(_MAX_ROUNDS):
             if not estimate > _RESOLVABLE * power:
                 raise _refusal("y holds no measurable noise")
+            if grid is not None:
+                estimate, before = (
+                    _fitted_level(loudest, codebook, grid, estimate),
+                    estimate,
+                )
+                if estimate > _SETTLED_ON_GRID * before:
+                    return estimate
+                continue
             energies, counts = zip(
                 *(_leftover(s, codebook, _UNDERSHOOT * estimate) for s in slots), strict=True
             )

@@ -1,7 +1,6 @@
 """The boundary for received signals: shapes are checked and noise units entered here."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from uura_torch import limits
 from uura_torch.checks import as_tensor
 from uura_torch.codebook import Codebook, total_energy
 from uura_torch.errors import InputError, RangeWarning
+from uura_torch.notices import notify
 
 # Beyond this ratio of received energy to noise, Ψ cannot be inverted in double precision.
 _MAX_ENERGY = 1e13
@@ -44,11 +44,11 @@ def to_noise_units(signal: Tensor, noise_var: float) -> tuple[Tensor, Tensor]:
     if not excess.isfinite().all():
         raise InputError("|y|² / noise_var overflows; are y and noise_var in the same unit?")
     if (excess > 1).any():
-        warnings.warn(
-            "the signal is over 130 dB above noise_var, which double precision cannot resolve; "
-            "the noise was taken as 130 dB below the signal",
-            RangeWarning,
-            stacklevel=2,
+        notify(
+            RangeWarning(
+                "the signal is over 130 dB above noise_var, which double precision cannot resolve; "
+                "the noise was taken as 130 dB below the signal"
+            )
         )
         scaled = scaled / excess.clamp(min=1).sqrt()[..., None, None]
     return scaled, noise_var * excess.clamp(min=1)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -14,6 +13,7 @@ from uura_torch.errors import ConvergenceWarning, RangeWarning
 from uura_torch.io.checkpoint import load_checkpoint
 from uura_torch.layers import Classes, Solution
 from uura_torch.likelihood import Observation
+from uura_torch.notices import notify
 
 # The count and the gains are estimates, so they get some room before a warning.
 _COUNT_SLACK = 1.25
@@ -41,11 +41,7 @@ class TrainedSolver:
         else:
             solution = self.solver(start, observation, classes, trace)
         if not solution.converged.all():
-            warnings.warn(
-                "the unrolled layers diverged; their start is used",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            notify(ConvergenceWarning("the unrolled layers diverged; their start is used"))
         self._check_range(solution.gamma, observation)
         return solution._replace(gamma=solution.gamma.to(start.dtype))
 
@@ -74,9 +70,7 @@ class TrainedSolver:
                 f"{key} is {value}, trained on {known[key][0]:.4g} to {known[key][1]:.4g}"
                 for key, value in outside.items()
             )
-            warnings.warn(
-                f"outside the checkpoint's training range: {found}", RangeWarning, stacklevel=2
-            )
+            notify(RangeWarning(f"outside the checkpoint's training range: {found}"))
 
 
 class UnrolledDetector:

@@ -85,16 +85,17 @@ def test_the_complex_correlation_is_learned_per_class(generator):
     rho = torch.polar(torch.tensor([0.7, 0.92, 1.0]), torch.tensor([0.5, -2.0, 0.0])).to(
         torch.complex128
     )
-    gain, steps = torch.tensor([1.0, 10, 100]).double(), Steps.none(rho)
+    gain, steps = torch.tensor([[1.0], [10], [100]]).double(), Steps.none(rho)
     draws = (
-        torch.randn(40, 3, 64, dtype=torch.complex128, generator=generator) * gain.sqrt()[:, None]
+        torch.randn(40, 3, 1, 64, dtype=torch.complex128, generator=generator)
+        * gain.sqrt()[..., None]
     )
     measurement = Measurement(draws[0], 1e-4 * gain, torch.ones(3).double())
     for fresh in draws[1:]:
         belief = update(uninformed(gain, 64), measurement, gain)
         value = (
-            rho[:, None] * measurement.value
-            + (1 - rho.abs() ** 2).clamp(min=0).sqrt()[:, None] * fresh
+            rho[:, None, None] * measurement.value
+            + (1 - rho.abs() ** 2).clamp(min=0).sqrt()[:, None, None] * fresh
         )
         measurement = measurement._replace(value=value)
         steps = steps.add(belief, measurement, gain)

@@ -35,7 +35,7 @@ def test_yaml_loads_however_it_was_saved(tmp_path, encoding, newline):
         ("steps=[1", "not valid YAML"),
         ("steps", "key=value"),
         ("steps=???", "give it a value"),
-        ("version=2", "newer"),
+        ("version=99", "newer"),
     ],
 )
 def test_a_wrong_setting_is_named(override, cause):

@@ -281,7 +281,7 @@ def test_a_cut_or_empty_file_gets_one_line(form, share, small, uura, tmp_path):
         ({"noise_var": -1}, "positive"),
         ({"true_indices": [[1, 99]]}, "below 8"),
         ({"slot_power": [1, 1, 1]}, "3 entries"),
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 99}, "upgrade"),
     ],
 )
 def test_bad_contents_get_one_line(change, cause, uura, tmp_path):

@@ -15,6 +15,7 @@ from uura_torch.threads import torch_threads
 _SECTIONS = {
     "detectors": comparisons.detectors,
     "decoders": comparisons.decoders,
+    "grid": comparisons.grid,
     "gradient": comparisons.gradient,
     "scaling": scaling.scaling,
     "profile": resources.profile,

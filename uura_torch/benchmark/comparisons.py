@@ -1,6 +1,7 @@
 """Our detectors and decoders beside the baseline, at K = 50, M = 32, n0 = 100, J = 12, 10 dB."""
 
 from functools import partial
+from typing import Any
 
 import torch
 
@@ -24,6 +25,7 @@ from uura_torch.tree_code import PAPER_PARITY
 _BATCH = 32
 # The number of iterations differs from one sub-slot to the next, so several are averaged.
 _SUB_SLOTS = 8
+_FRAMES = 4
 _BASELINE = "NumPy baseline"
 
 
@@ -32,7 +34,7 @@ def _baseline(frame: SimulatedFrame, count: int, passes: int = 10) -> Job:
     return lambda: [numpy_coordinate_descent(y, matrix, 1.0, passes) for y in slots]
 
 
-def _one_by_one(frame: SimulatedFrame, count: int, detector: str, **options: int) -> Job:
+def _one_by_one(frame: SimulatedFrame, count: int, detector: str, **options: Any) -> Job:
     return lambda: [detect(y, frame.codebook, 1.0, detector, **options) for y in frame.y[:count]]
 
 
@@ -99,6 +101,29 @@ def decoders(repeats: int) -> Rows:
             "peak_mb": torch_peak_mb(job),
         }
         for name, job in jobs.items()
+    ]
+
+
+def grid(repeats: int) -> Rows:
+    """`tracking` on UMa frames of 10 to 30 dB on a grid, against flat frames at ρ = 0.9."""
+    uma = {"channel": "uma", "speed_kmh": 30, "power": "uniform", "grid": "12x8"}
+    settings: dict[str, dict[str, Any]] = {
+        "flat": {"rho": 0.9},
+        "12x8, 30 km/h": uma,
+        "120 km/h": {**uma, "speed_kmh": 120},
+        "10 to 50 dB": {**uma, "spread_db": 40},
+        "clock errors": {**uma, "frequency_offset_hz": 350, "timing_offset_s": 1.7e-6},
+        "48x2": {**uma, "grid": "48x2"},
+    }
+
+    def job(fields: dict[str, Any]) -> Job:
+        frames = [frame_of(index, **fields) for index in range(_FRAMES)]
+        return lambda: [decode(f.y, f.codebook, 1.0, "tracking", grid=f.grid) for f in frames]
+
+    seconds = interleaved({name: job(fields) for name, fields in settings.items()}, repeats)
+    return [
+        {"frame": name, "ms_each": 1e3 * total / _FRAMES, "over_flat": total / seconds["flat"]}
+        for name, total in seconds.items()
     ]
 
 

@@ -30,6 +30,10 @@ _PROCESSES: dict[str, tuple[str, dict[str, Any]]] = {
     "J = 12, paper": ("paper", {}),
     "J = 20, paper": ("paper", {"num_bits": 20}),
     "J = 20, tracking": ("tracking", {"num_bits": 20, "rho": 0.9}),
+    "12x8 grid, tracking": (
+        "tracking",
+        {"grid": "12x8", "channel": "delay_doppler", "speed_kmh": 30, "power": "uniform"},
+    ),
     "100 users at -12 dB, tracking": ("tracking", _CROWD),
 }
 _SWEEP_FRAMES_PER_REPEAT = 80
@@ -74,7 +78,16 @@ def _decode_alone(decoder: str, fields: dict[str, Any], threads: int) -> dict[st
     torch.set_num_threads(threads)
     frame, start = frame_of(**fields), time.perf_counter()
     quietly(
-        partial(decode, frame.y, frame.codebook, 1.0, decoder, len(frame.gains), frame.slot_power)
+        partial(
+            decode,
+            frame.y,
+            frame.codebook,
+            1.0,
+            decoder,
+            len(frame.gains),
+            frame.slot_power,
+            grid=frame.grid,
+        )
     )
     return {"seconds": time.perf_counter() - start, "process_peak_mb": _resident_peak_mb()}
 

@@ -5,7 +5,6 @@ import platform
 import statistics
 import time
 import tracemalloc
-import warnings
 from collections.abc import Callable, Mapping
 from itertools import accumulate
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any
 
 import torch
 
-from uura_torch.errors import UuraWarning
+from uura_torch.notices import collect
 from uura_torch.simulation import Scenario, SimulatedFrame, generator_for, simulate
 
 Rows = list[dict[str, Any]]
@@ -22,14 +21,14 @@ Job = Callable[[], Any]
 _MIN_SECONDS = 0.1
 
 
-def frame_of(**fields: Any) -> SimulatedFrame:
+def frame_of(index: int = 0, **fields: Any) -> SimulatedFrame:
     """The benchmark's frame of the paper's setting, with ``fields`` changed."""
-    return simulate(Scenario(**fields), generator_for("test", 0))
+    return simulate(Scenario(**fields), generator_for("test", 0, index))
 
 
 def quietly(job: Job) -> Any:
     """Run ``job`` without the warnings that a hard setting is bound to give."""
-    with warnings.catch_warnings(action="ignore", category=UuraWarning):
+    with collect():
         return job()
 
 

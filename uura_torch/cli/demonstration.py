@@ -19,7 +19,7 @@ from uura_torch.result import Result
 from uura_torch.simulation import Scenario, SimulatedFrame, generator_for, simulate
 
 _LADDER = Scenario(num_active=8, num_antennas=64, power="ladder")
-_CROWD = Scenario(power="uniform", rho=0.95)
+_CROWD = Scenario(power="uniform", channel="delay_doppler", speed_kmh=30, grid="12x8")
 
 
 def free_name(path: Path) -> Path:
@@ -29,7 +29,10 @@ def free_name(path: Path) -> Path:
 
 
 def _decode_live(frame: SimulatedFrame, decoder: str) -> Result:
-    stream, start = Stream(frame.codebook, frame.noise_var, decoder), time.perf_counter()
+    stream, start = (
+        Stream(frame.codebook, frame.noise_var, decoder, grid=frame.grid),
+        time.perf_counter(),
+    )
     right = []
     for position, y in enumerate(frame.y, 1):
         so_far = score(stream.push(y).indices, frame.true_indices[:, :position])
@@ -98,11 +101,12 @@ def run_demo(picture: Path, seed: int, overwrite: bool) -> None:
     _draw(left, frame, result, "paper: power ladder")
 
     click.echo(
-        "\n50 users at 10 to 30 dB, 32 antennas, fading with correlation 0.95; one frame for both"
+        "\n50 users at 10 to 30 dB, 32 antennas, multipath at 30 km/h on 12 subcarriers x 8 "
+        "symbols; one frame for both"
     )
     frame = simulate(_CROWD, generator_for("test", seed))
     for axes, decoder in ((middle, "paper"), (right, "tracking")):
-        _draw(axes, frame, _decode_live(frame, decoder), f"{decoder}: slow fading")
+        _draw(axes, frame, _decode_live(frame, decoder), f"{decoder}: 12 x 8 grid, 30 km/h")
 
     left.set_ylabel("estimated gain (dB)")
     right.sharey(middle)

@@ -1,6 +1,7 @@
-"""The commands that work on one frame: demo, simulate and decode."""
+"""The commands that work on one frame: demo, simulate, encode and decode."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,45 @@ import click
 
 from uura_torch.cli.arguments import parse_settings, settings_argument
 from uura_torch.cli.display import echo_table, score_line
+from uura_torch.cli.payload import FORMS, from_bits, to_bits
 from uura_torch.errors import InputError
 
 _path = click.Path(path_type=Path)
 _force = click.option("--force", is_flag=True, help="Replace the output file if it exists.")
+_form = click.option(
+    "--form", type=click.Choice(FORMS), default="bits", show_default=True, help="Of a message."
+)
 _seed = click.option("--seed", default=0, show_default=True, help="Which frame to draw.")
+
+
+def _whole_numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(part) for part in text.strip("[] ").split(",")]
+    except ValueError:
+        raise click.BadParameter(f"expected samples, such as 9 or 10,9,9; got {text!r}") from None
+
+
+def _ofdm_options(defaults: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """The flags that place a frame in time and frequency."""
+    flags: dict[str, dict[str, Any]] = {
+        "--grid": {"help": "Subcarriers x symbols of one sub-slot, such as 12x8."},
+        "--fft-size": {"type": int, "help": "Samples of one OFDM symbol, without its prefix."},
+        "--prefix": {
+            "callback": _whole_numbers,
+            "help": "Samples of cyclic prefix; a list repeats.",
+        },
+        "--first-subcarrier": {"type": int, "help": "The lowest subcarrier; 0 is the carrier."},
+        "--gap-symbols": {"type": int, "help": "Idle symbols between sub-slots."},
+        "--num-slots": {"type": int, "help": "L, the sub-slots of the frame."},
+    }
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        for flag, keywords in reversed(flags.items()):
+            default = {"default": defaults[flag], "show_default": True} if flag in defaults else {}
+            command = click.option(flag, **keywords, **default)(command)
+        return command
+
+    return decorate
 
 
 @click.command()
@@ -32,7 +67,7 @@ def demo(settings: tuple[str, ...], picture: Path | None, seed: int, force: bool
 @click.command()
 @click.argument("file", metavar="FILE.npz")
 @settings_argument
-@click.option("--channels", type=_path, help="A .npy file of [L, K, M] fading to use.")
+@click.option("--channels", type=_path, help="A .npy file of [L, K, M] or [L, n0, K, M] fading.")
 @_seed
 @_force
 def simulate(
@@ -72,6 +107,57 @@ def simulate(
 
 
 @click.command()
+@click.argument("message")
+@click.argument("file", type=_path, metavar="FILE.sigmf-meta")
+@_form
+@_ofdm_options(
+    {"--grid": "12x8", "--fft-size": 128, "--prefix": "9", "--gap-symbols": 0, "--num-slots": 8}
+)
+@click.option("--spacing-hz", default=30e3, show_default=True, help="The subcarrier spacing.")
+@click.option("--codebook", type=_path, help="A file with the codebook [default: shuffled DFT].")
+@click.option("--codebook-size", type=int, help="2^J [default: the file's, or 4096].")
+@_force
+def encode(
+    message: str,
+    file: Path,
+    form: str,
+    grid: str,
+    num_slots: int,
+    spacing_hz: float,
+    codebook: Path | None,
+    codebook_size: int | None,
+    force: bool,
+    **layout: Any,
+) -> None:
+    """Turn one user's MESSAGE into an OFDM waveform, centred on the carrier by default."""
+    from dataclasses import replace
+
+    from uura_torch import limits, waveform
+    from uura_torch.checks import as_count
+    from uura_torch.grid import as_grid
+    from uura_torch.io.frames import load_codebook
+    from uura_torch.io.recordings import save_waveform
+    from uura_torch.simulation import Scenario
+
+    shape = replace(as_grid(grid), subcarrier_spacing_hz=spacing_hz)
+    if layout["first_subcarrier"] is None:
+        layout["first_subcarrier"] = -(shape.num_subcarriers // 2)
+    ofdm = waveform.Ofdm(shape, **layout)
+    if codebook is None:
+        size = as_count("--codebook-size", 4096 if codebook_size is None else codebook_size, 2)
+        if size.bit_count() != 1:
+            raise InputError(f"--codebook-size must be a power of two, got {size}")
+        sizes: dict[str, Any] = {"num_active": 0, "num_bits": size.bit_length() - 1}
+        words = Scenario(grid=shape, codebook="shuffled_dft", **sizes).make_codebook()
+    else:
+        words = load_codebook(codebook, size=codebook_size)
+    length = as_count("--num-slots", num_slots, 1, limits.MAX_SLOTS) * words.num_bits
+    samples = waveform.encode(to_bits(message, form, length), words, ofdm)
+    written = save_waveform(file, samples, words, ofdm, force)
+    click.echo(f"wrote {written}: {len(samples)} samples at {ofdm.sample_rate_hz / 1e6:g} MHz")
+
+
+@click.command()
 @click.argument("file", type=_path)
 @settings_argument
 @click.option(
@@ -90,6 +176,9 @@ def simulate(
 @click.option("--noise-name", help="The noise variance's variable [default: noise_var or sigma2].")
 @click.option("--axes", help="The order of y's axes, such as n0,M,L [default: from the shape].")
 @click.option("--one-based", is_flag=True, help="Stored DFT rows and true indices count from 1.")
+@_ofdm_options({})
+@click.option("--start", type=int, help="The frame's first sample [default: annotated, or 0].")
+@_form
 @click.option("--partial", is_flag=True, help="Also list rows with erased sub-blocks.")
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON on standard output.")
 @click.option("-o", "--output", "--out", type=_path, help="Save as .json, .csv, .npz or .mat.")
@@ -100,6 +189,7 @@ def decode(
     decoder: str,
     num_active: int | None,
     checkpoint: str | None,
+    form: str,
     partial: bool,
     as_json: bool,
     output: Path | None,
@@ -123,8 +213,16 @@ def decode(
     }
     parse_settings(
         settings,
-        ["decoder", "num_active", "slot_power", "out", *decoder_options(options["decoder"])],
+        [
+            "decoder",
+            "num_active",
+            "slot_power",
+            "grid",
+            "out",
+            *decoder_options(options["decoder"]),
+        ],
     )
+    reading["grid"] = options.pop("grid", reading["grid"])
     if target := options.pop("out", None):
         output = Path(target) if Path(target).suffix else Path(target) / "messages.json"
     if output is not None:
@@ -136,25 +234,23 @@ def decode(
     frame = load_frame(file, **reading)
     if frame.noise_estimated:
         click.echo(f"noise variance estimated from the data: {frame.noise_var:.4g}", err=as_json)
-    result = api.decode(
-        frame.y, frame.codebook, frame.noise_var, **{"slot_power": frame.slot_power, **options}
-    )
+    options = {"slot_power": frame.slot_power, **options}
+    result = api.decode(frame.y, frame.codebook, frame.noise_var, grid=frame.grid, **options)
     if output is not None:
         save_result(output, result, force, partial)
 
     records = message_records(result, partial)
+    for record in records:
+        record[form] = from_bits(record["bits"], form)
     if as_json:
-        click.echo(
-            json.dumps(
-                {"messages": [{"indices": r["indices"], "bits": r["bits"]} for r in records]}
-            )
-        )
+        keys = dict.fromkeys(("indices", "bits", form))
+        click.echo(json.dumps({"messages": [{key: r[key] for key in keys} for r in records]}))
     else:
         unit = frame.noise_var / float(frame.codebook.energy.mean())
         for record in records:
             record["snr_db"] = f"{10 * math.log10(max(record['gain'] / unit, 1e-30)):.1f}"
             record["confidence"] = f"{record['confidence']:.2f}"
-        echo_table(records, ("snr_db", "confidence", "bits"))
+        echo_table(records, ("snr_db", "confidence", form))
     whole = len(message_records(result))
     click.echo(
         f"{whole} whole messages, {len(result.indices) - whole} with erased sub-blocks", err=as_json
@@ -163,4 +259,4 @@ def decode(
         click.echo(score_line(score(result.indices, frame.true_indices)), err=as_json)
 
 
-COMMANDS = (demo, simulate, decode)
+COMMANDS = (demo, simulate, encode, decode)

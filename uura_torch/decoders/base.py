@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from uura_torch.codebook import Codebook
+from uura_torch.detectors.spectrum import ChannelFit
+from uura_torch.detectors.whitening import Whitening
 from uura_torch.errors import UuraWarning
 from uura_torch.layers import Trace
 from uura_torch.layers.state import log_gain
@@ -23,19 +25,22 @@ class SubSlot(NamedTuple):
     codebook: Codebook
     power: float
     """Its relative transmit power."""
+    fit: ChannelFit | None = None
+    """On a grid, how the channels vary over it. ``codebook`` is then that of the fit."""
 
     def observation(self) -> Observation:
         """The sub-slot as the likelihood sees it."""
         return observe(self.y, self.codebook)
 
-    def codeword_power(self) -> Tensor:
-        """``[2^J]``: γⱼ of a user of gain 1, from the sub-slot's power and the column's norm."""
+    def codeword_power(self, indices: Tensor | None = None) -> Tensor:
+        """γⱼ of a user of gain 1, from the sub-slot's power and each given column's norm."""
         energy = self.codebook.energy.to(self.y.device)
-        return energy * (self.power / energy.mean())
+        chosen = energy if indices is None else energy[indices]
+        return chosen * (self.power / self.codebook.mean_energy)
 
     def log_gains(self, gamma: Tensor, indices: Tensor) -> Tensor:
         """ln of the user's gain behind each codeword in ``indices``."""
-        return log_gain(gamma[indices]) - self.codeword_power()[indices].log()
+        return log_gain(gamma[indices]) - self.codeword_power(indices).log()
 
 
 class Estimate(NamedTuple):
@@ -56,10 +61,15 @@ class Report(NamedTuple):
     gamma: Tensor
     """``[2^J]``, in noise units."""
     trace: Trace | None = None
+    whitening: Whitening | None = None
+    """The noise, from a decoder that learns it."""
 
 
 class Decoder(ABC, Generic[State]):
     """The keyword-only arguments of a subclass's constructor are its options."""
+
+    learns_noise = False
+    """Whether it copes with noise that is not white, or not as strong as stated."""
 
     def __init__(self, num_active: int | None) -> None:
         self.num_active = num_active

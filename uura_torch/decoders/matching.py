@@ -61,3 +61,8 @@ def match_probability(
     stay = chosen_scores(moves, choice, floor)[:, None]
     rivals = torch.cat([swaps, moves.masked_fill(mine, -math.inf) - stay, floor - stay], dim=1)
     return torch.sigmoid(-rivals.logsumexp(1)) * (choice != ERASED)
+
+
+def row_argmax(scores: Tensor) -> Tensor:
+    """``scores.argmax(1)``. On a CPU, NumPy's is ten times faster than torch's."""
+    return torch.from_numpy(scores.numpy().argmax(1)) if scores.is_cpu else scores.argmax(1)

@@ -1,91 +1,207 @@
-"""What one sub-slot says about each codeword's channel, once the others are accounted for."""
+"""What one sub-slot says about each codeword's channel, once the others are accounted for.
 
-import math
+A channel is written in R modes uᵣ, h[n, m] = Σᵣ uᵣ[n] x[r, m], so that each codeword has R
+vectors of M coefficients. Under flat fading R = 1 and x is the channel itself.
+"""
+
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import abs2
+from uura_torch.codebook import Codebook, abs2
 from uura_torch.decoders.base import SubSlot
-from uura_torch.decoders.matching import take
-from uura_torch.detectors.ml import MLDetector
-from uura_torch.inverse import invert
+from uura_torch.detectors.residual import SpatialResidual
+from uura_torch.detectors.whitening import Whitening
+from uura_torch.inverse import invert_covariance
+
+# Noise is only taken as stronger along a direction beyond this many standard deviations.
+_DEVIATIONS = 2.0
+_LARGEST_FLOOR_STEP = 2.0
+# Up to this factor, a residual that is too strong is put down to users who are yet to be found.
+# Taking it for noise would hide them.
+_USERS_MISFIT = 1.5
+
+
+class Basis:
+    """The modes that a decoder follows. The rest of each channel counts as interference."""
+
+    def __init__(self, codebook: Codebook, device: torch.device, least_share: float, most: int):
+        self.shapes, self.shares = (x.to(device) for x in codebook.modes.leading(least_share, most))
+        self.flat = codebook.correlation is None
+        if codebook.correlation is not None:
+            self._outer = self.shapes[:, :, None] * self.shapes[:, None].conj()
+            self._rest = codebook.correlation - torch.tensordot(self.shares + 0j, self._outer, 1)
+
+    def words(self, codebook: Codebook, indices: Tensor) -> Tensor:
+        """Each codeword times each mode, ``[S·R, n0]``."""
+        words = codebook.columns(indices).mT
+        return words if self.flat else (words[:, None] * self.shapes).flatten(0, 1)
+
+    def covariance(self, codebook: Codebook, gamma: Tensor, totals: Tensor) -> Tensor:
+        """From each mode's variance ``[R, 2^J]`` and each codeword's whole power ``[2^J]``."""
+        if self.flat:
+            return codebook.covariance(gamma[0])
+        parts = codebook.flat.covariance(torch.cat([gamma, totals[None]]))
+        return (parts[:-1] * self._outer).sum(0) + parts[-1] * self._rest
+
+    def quadratic_forms(self, codebook: Codebook, matrix: Tensor) -> Tensor:
+        """wᴴAw for each codeword times each mode, ``[R, 2^J]``."""
+        if self.flat:
+            return codebook.quadratic_forms(matrix)[None]
+        return codebook.flat.quadratic_forms(matrix * self._outer.mT)
+
+
+class View(NamedTuple):
+    """A sub-slot after whitening, with the modes in which it is read."""
+
+    slot: SubSlot
+    basis: Basis
+    whitening: Whitening = Whitening()
 
 
 class Snapshots(NamedTuple):
-    """Leave-one-out estimates of some codewords' channel vectors, at relative power 1."""
+    """Leave-one-out estimates of some codewords' channels, at relative power 1."""
 
     indices: Tensor
     """``[S]``."""
     values: Tensor
-    """``[S, M]``."""
+    """``[S, R, M]``."""
     noise: Tensor
-    """Variance per antenna of the noise and interference left in ``values``, ``[S]``."""
+    """Variance per antenna of the noise and interference left in ``values``, ``[S, R]``."""
 
-    def ratio(self) -> Tensor:
-        """Energy over noise; a Gamma(M) / M variable for an idle codeword."""
-        return abs2(self.values).mean(-1) / self.noise
+    def ratio(self, shares: Tensor) -> Tensor:
+        """Energy over noise, ``[S]``; at most as spread as Gamma(M) / M for an idle codeword."""
+        weight = shares / self.noise
+        return (abs2(self.values).mean(-1) / self.noise * weight).sum(-1) / weight.sum(-1)
 
 
 class Scene:
-    """A sub-slot under a Gaussian model: codeword j carries CN(meanⱼ, varianceⱼ·I).
+    """A sub-slot under a Gaussian model: mode r of codeword j carries CN(mean, variance·I).
 
-    Each codeword's snapshot cancels the other codewords' means and suppresses what is left of
-    them by LMMSE. It does not depend on the model of that codeword itself.
+    Each snapshot cancels all other means and suppresses what is left of them by LMMSE. It does
+    not depend on its own model. ``floor`` is the variance of the white noise.
     """
 
     def __init__(
-        self, slot: SubSlot, support: Tensor, variances: Tensor, means: Tensor | None = None
+        self,
+        view: View,
+        support: Tensor,
+        variances: Tensor,
+        means: Tensor | None = None,
+        floor: float = 1.0,
     ) -> None:
+        """``support`` is ascending, ``variances`` is ``[S, R]`` and ``means`` ``[S, R, M]``."""
+        slot, basis, _ = view
         codebook, residual = slot.codebook, slot.y
-        self.slot, self.support = slot, support
-        self._power = slot.codeword_power()
-        power = self._power[support]
-        self._means = (
-            residual.new_zeros(len(support), residual.shape[-1]) if means is None else means
-        )
+        self.view, self.support, self.floor = view, support, floor
+        self._variances, self._means = variances, means
+        self._candidates: Snapshots | None = None
+        power = slot.codeword_power(support)[:, None]
+        energy = variances
         if means is not None:
-            residual = residual - codebook.columns(support) @ (means * power.sqrt()[:, None])
-        gamma = torch.zeros_like(self._power).index_put((support,), variances * power)
-        inverse = invert(gamma, codebook)
+            sent = (means * power.sqrt()[..., None]).flatten(0, 1)
+            residual = residual - basis.words(codebook, support).mT @ sent
+            energy = variances if basis.flat else variances + abs2(means).mean(-1)
+        gamma = power.new_zeros(len(basis.shares) + 1, codebook.size)
+        gamma[:-1, support] = (variances * (power / floor)).T
+        gamma[-1, support] = (energy * (power / floor)).sum(-1) / basis.shares.sum()
+        inverse = invert_covariance(basis.covariance(codebook, gamma[:-1], gamma[-1]))
         self._filtered = inverse @ residual
-        self._expected = codebook.quadratic_forms(inverse).clamp(min=1e-15)
-        self._noise = (1 / self._expected - gamma).clamp(min=1) / self._power
-        self._row = torch.full_like(gamma, -1, dtype=torch.int64)
-        self._row[support] = torch.arange(len(support), device=support.device)
+        self._expected = basis.quadratic_forms(codebook, inverse).clamp_(min=1e-15)
+        self.residual = SpatialResidual.of(inverse, self._filtered, floor)
+        self._misfit = self.residual.level
+        self._excess = max(self._misfit / _USERS_MISFIT, 1.0)
 
     @classmethod
-    def detected(cls, slot: SubSlot, entry_deviations: float) -> "Scene":
-        """The scene that ML detection gives when codewords must stand out to join the support."""
-        entry_ratio = 1 + entry_deviations / math.sqrt(slot.y.shape[-1])
-        gamma = MLDetector(tolerance=1.0).solve(slot.observation(), entry_ratio=entry_ratio)
+    def detected(cls, view: View, gamma: Tensor) -> "Scene":
+        """The scene of an activity vector: no means, and every mode at its typical share."""
         support = gamma.nonzero()[:, 0]
-        return cls(slot, support, gamma[support] / slot.codeword_power()[support])
+        gains = gamma[support] / view.slot.codeword_power(support)
+        return cls(view, support, gains[:, None] * view.basis.shares)
+
+    def fitted_floor(self) -> float:
+        """The white noise that a scene with better means should assume."""
+        lowest = min(1.0, 1 / self.view.whitening.level)
+        step = min(max(self._misfit, 1 / _LARGEST_FLOOR_STEP), _LARGEST_FLOOR_STEP)
+        return max(self.floor * step, lowest)
+
+    def noise_along(self, directions: Tensor) -> Tensor:
+        """By what factor, at least 1, the noise along unit vectors ``[..., M]`` is above its mean.
+
+        What is left of a strong user arrives from that user's direction, and would otherwise pass
+        for a weak user there.
+        """
+        rows, freedom, _ = self.residual
+        if rows.shape[1] < len(rows):
+            energy = ((directions @ self._gram) * directions.conj()).real.sum(-1)
+        else:
+            energy = abs2(directions.conj() @ rows.mT).sum(-1)
+        return (energy / max(self._misfit, 1.0) - _DEVIATIONS * freedom**-0.5).clamp(min=1)
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        return self.residual.rows.mH @ self.residual.rows
+
+    def leftover(self) -> Tensor:
+        """An unbiased estimate of a small signal that the model lacks, ``[n0, M]`` at power 1."""
+        slot = self.view.slot
+        return self._filtered * (len(slot.y) / self.residual.weight / slot.power**0.5)
 
     def snapshots(self, indices: Tensor) -> Snapshots:
         """The snapshots of the given codewords."""
-        seen = self.slot.codebook.columns(indices).mH @ self._filtered
-        scale = self._power[indices].rsqrt() / self._expected[indices]
-        values = seen * scale[:, None] + take(self._means, self._row[indices], 0)
-        return Snapshots(indices, values, self._noise[indices])
+        slot, basis, _ = self.view
+        power, expected = slot.codeword_power(indices)[:, None], self._expected[:, indices].T
+        seen = (basis.words(slot.codebook, indices) @ self._filtered.conj()).conj()
+        values = seen.unflatten(0, expected.shape) * (power.rsqrt() / expected)[..., None]
+        noise = self.floor / (expected * power)
+        if len(self.support):
+            rows = torch.searchsorted(self.support, indices).clamp(max=len(self.support) - 1)
+            modelled = (self.support[rows] == indices)[:, None]
+            noise = torch.maximum(noise - self._variances[rows] * modelled, self.floor / power)
+            if self._means is not None:
+                values = values + self._means[rows] * modelled[..., None]
+        return Snapshots(indices, values, noise * self._excess)
+
+    def candidates(self, count: int, required: Tensor | None = None) -> Snapshots:
+        """The snapshots of the support, of ``count`` outstanding codewords and of ``required``."""
+        if self._candidates is None:
+            indices = torch.cat([self.support, self.outstanding(count)]).unique()
+            self._candidates = self.snapshots(indices)
+        known = self._candidates
+        if required is None or not (absent := ~torch.isin(required, known.indices)).any():
+            return known
+        more = self.snapshots(required[absent].unique())
+        return Snapshots(*map(torch.cat, zip(known, more, strict=True)))
 
     def outstanding(self, count: int) -> Tensor:
         """The ``count`` codewords with the most energy that the model does not explain."""
-        ratio = self.slot.codebook.correlation_energy(self._filtered) / self._expected
-        return ratio.topk(min(count, len(ratio))).indices
+        return self._unexplained.topk(min(count, len(self._unexplained))).indices
 
-    def projections(self, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """Every snapshot along each of ``directions [K, M]``, ``[K, 2^J]``, and their noise.
+    @cached_property
+    def _unexplained(self) -> Tensor:
+        slot, basis, _ = self.view
+        expected = self._expected[0] if basis.flat else basis.shares @ self._expected
+        return (slot.codebook.correlation_energy(self._filtered) / expected).float()
 
-        Single precision; the means of the support are left out.
+    def projections(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """For channels ``[K, R, M]``, every codeword's matched filter output and its variance.
+
+        The output, ``[K, 2^J]``, has the mean ``variance`` for the codeword that carries the
+        channel, and zero for any other. Single precision; the means of the support are left out.
         """
-        beams = (self._filtered @ directions.mH).to(torch.complex64)
-        scale = (self._power.rsqrt() / self._expected).float()
-        return self.slot.codebook.correlate(beams).mT * scale, self._noise.float()
+        slot, basis, _ = self.view
+        beams = (vectors.conj() @ self._filtered.mT * basis.shapes.conj()).sum(1)
+        power = slot.codeword_power().float() / self.floor
+        output = slot.codebook.correlate(beams.mT.to(torch.complex64)).mT
+        scale = (power / self.floor).sqrt()
+        return output * scale, abs2(vectors).sum(-1).float() @ (self._expected.float() * power)
 
     def gamma(self, indices: Tensor) -> Tensor:
         """An activity vector with the snapshots' energy on ``indices`` and zero elsewhere."""
+        slot, _, whitening = self.view
         seen = self.snapshots(indices)
-        gains = ((seen.ratio() - 1) * seen.noise).clamp(min=0) * self._power[indices]
-        return torch.zeros_like(self._power).index_put((indices,), gains)
+        gains = (abs2(seen.values).mean(-1) - seen.noise).sum(-1).clamp(min=0)
+        gains = gains * slot.codeword_power(indices) * whitening.level
+        return gains.new_zeros(slot.codebook.size).index_put((indices,), gains)

@@ -9,12 +9,16 @@ from uura_torch.inverse import factorize, whiten
 from uura_torch.likelihood import Observation
 
 _BLOCK = 32
+# Modes weaker than this, against the strongest gain in noise units, are left out of a step.
+_NEGLIGIBLE = 1e-3
+_LINE_STEPS = 20
 
 
 class CoordinateDescent:
     """Visit every codeword ``passes`` times in a seeded random order, minimising f exactly in it.
 
-    The step is max((b - a) / a², -γ), followed by a Sherman-Morrison update of Ψ⁻¹.
+    The step is max((b - a) / a², -γ), followed by a Sherman-Morrison update of Ψ⁻¹. Where
+    the channels vary within the sub-slot, the update has the rank of their correlation.
     """
 
     def __init__(self, *, passes: int = 10, seed: int = 0) -> None:
@@ -30,13 +34,14 @@ class CoordinateDescent:
         codebook, samples, _ = observation
         gamma = observation.zeros()
         generator = torch.Generator().manual_seed(self.seed)
+        step = _take_next_step if codebook.correlation is None else _take_next_step_in_modes
         for _ in range(self.passes):
             # A fresh factor in each pass clears the rounding that the updates accumulate.
             factor = factorize(gamma, codebook)
             root = whiten(factor, torch.eye(len(factor)).to(factor))
             order = torch.randperm(codebook.size, generator=generator).to(gamma.device)
             while len(order):
-                order = order[_take_next_step(gamma, root, samples, order[:_BLOCK], observation) :]
+                order = order[step(gamma, root, samples, order[:_BLOCK], observation) :]
         return gamma
 
 
@@ -61,4 +66,36 @@ def _take_next_step(
     gamma[block[first]] += step
     shrink = (max(1 + step * scale, 1e-15) ** -0.5 - 1) / scale
     root.addr_(white[:, first], filtered[:, first].conj(), alpha=shrink)
+    return first + 1
+
+
+def _take_next_step_in_modes(
+    gamma: Tensor, root: Tensor, samples: Tensor, block: Tensor, observation: Observation
+) -> int:
+    """The same where a codeword has one column per mode, and the step has no closed form."""
+    codebook = observation.codebook
+    modes = codebook.modes.leading(_NEGLIGIBLE / float(observation.energy() + 1), codebook.length)
+    shapes = (modes.shapes * modes.shares.sqrt()[:, None]).to(root.device)
+    white = root @ (codebook.columns(block).mT[:, None] * shapes).mT
+    seen = white.mH @ (root @ samples)
+    moving = ((abs2(seen).sum((1, 2)) > abs2(white).sum((1, 2))) | (gamma[block] > 0)).nonzero()
+    if len(moving) == 0:
+        return len(block)
+    first = int(moving[0])
+    left, singular, right = torch.linalg.svd(white[first], full_matrices=False)
+    expected, measured = singular.square(), abs2(right @ seen[first]).sum(-1)
+    # Fisher scoring on f(t) = Σ ln(1 + t·a) - t·b / (1 + t·a), over the eigenvalues a.
+    step, lowest = 0.0, -float(gamma[block[first]])
+    for _ in range(_LINE_STEPS):
+        widening = (1 + step * expected).clamp(min=1e-15)
+        slope = (measured / widening - expected) / widening
+        step, before = (
+            max(step + float(slope.sum() / (expected / widening).square().sum()), lowest),
+            step,
+        )
+        if abs(step - before) <= 1e-4 * (step - lowest):
+            break
+    gamma[block[first]] += step
+    shrink = (1 + step * expected).clamp(min=1e-15).rsqrt() - 1
+    root += (left * shrink) @ (left.mH @ root)
     return first + 1

@@ -1,17 +1,17 @@
 """Maximum-likelihood detection (the paper's P0) by Newton steps on a working set."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from uura_torch.checks import as_choice, as_count, as_positive
-from uura_torch.codebook import total_energy
+from uura_torch.codebook import Codebook, total_energy
 from uura_torch.errors import ConvergenceWarning
 from uura_torch.inverse import factorize, log_determinant, whiten
-from uura_torch.likelihood import Observation, statistics_from_inverse
+from uura_torch.likelihood import Observation, observe, statistics_from_inverse
+from uura_torch.notices import notify
 
 _MIN_ENTRANTS = 64
 # Steps and largest momentum of the inner solver.
@@ -22,6 +22,9 @@ _COHERENT = 0.6
 # gains less than this much of f.
 _NEWTON_BELOW = 20.0
 _MIN_STEP = 1e-6
+# The curvature takes at most this many modes of a codeword, and always those above this share.
+_MAX_MODES = 8
+_MAJOR_MODE = 0.2
 
 
 class _Point(NamedTuple):
@@ -98,12 +101,20 @@ class MLDetector:
                     break
             if newton and step < 1:
                 promised = math.inf
-        warnings.warn(
-            "ML detection stopped before it converged; the gains are its last estimate",
-            ConvergenceWarning,
-            stacklevel=2,
+        notify(
+            ConvergenceWarning(
+                "ML detection stopped before it converged; the gains are its last estimate"
+            )
         )
         return point.gamma.to(dtype)
+
+
+def quick_detection(
+    y: Tensor, codebook: Codebook, entry_deviations: float, start: Tensor | None = None
+) -> Tensor:
+    """A rough, sparse γ for ``y [n0, M]``: b/a must stand out for a codeword to join."""
+    entry_ratio = 1 + entry_deviations / math.sqrt(y.shape[-1])
+    return MLDetector(tolerance=1.0).solve(observe(y, codebook), start, entry_ratio)
 
 
 def _evaluate(gamma: Tensor | None, observation: Observation) -> _Point:
@@ -145,10 +156,14 @@ def _curvature(
 ) -> Tensor:
     """|A|² (Fisher) or 2 Re(A ∘ conj B) - |A|² (Hessian), A and B being a and b as matrices.
 
-    It only shapes the step, so single precision is enough once the columns are whitened.
+    It only shapes the step, so single precision is enough once the columns are whitened. Where
+    the channels vary, a codeword has one column for each of its modes that matters.
     """
     words = observation.codebook.columns(chosen, point.inverse.dtype).mT
     torch.view_as_real(words).flatten(1).mul_(scale.rsqrt()[:, None])
+    owners = None
+    if observation.codebook.correlation is not None:
+        words, owners = _in_modes(words, point.gamma[chosen] * scale, observation.codebook)
     if words.dtype == torch.complex64:
         gram = _packed_products(words @ point.inverse.mT, words)
     else:
@@ -159,7 +174,28 @@ def _curvature(
         seen = words @ point.filtered.conj()
         other = torch.lerp(gram, _packed_products(seen, seen), 2.0)
     product = gram * other
+    if owners is not None:
+        rows = product.new_zeros(len(chosen), len(owners)).index_add_(0, owners, product)
+        product = rows.new_zeros(len(chosen), len(chosen)).index_add_(
+            0, owners, rows.T.contiguous()
+        )
+        # The modes left out have the rest of aⱼ. As if they were one, they overstate the
+        # curvature, which keeps the step safe.
+        kept = rows.new_zeros(len(chosen)).index_add_(0, owners, gram.diagonal())
+        product.diagonal().add_((1 - kept).square() / 2)
     return (product + product.T).mul_(0.5)
+
+
+def _in_modes(words: Tensor, share: Tensor, codebook: Codebook) -> tuple[Tensor, Tensor]:
+    """Each of ``words [S, n0]`` times its weighted modes, and the word that each row came from.
+
+    ``share`` is γⱼaⱼ, which counts the modes of codeword j that stand above the interference.
+    """
+    shapes, shares = (part.to(words.device) for part in codebook.modes.leading(0, _MAX_MODES))
+    least = int((shares > _MAJOR_MODE).sum().clamp(min=1))
+    wanted = (share + 0.2).clamp(min=least)
+    owners, modes = (torch.arange(len(shares), device=words.device) < wanted[:, None]).nonzero().T
+    return words[owners] * (shapes * shares.sqrt()[:, None]).to(words.dtype)[modes], owners
 
 
 def _minimise_model(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from uura_torch.checks import as_choice, as_count
 from uura_torch.errors import InputError
 from uura_torch.io.config import build
+from uura_torch.io.versions import FORMAT_VERSIONS
 from uura_torch.registry import make_decoder
 from uura_torch.simulation import Scenario
 from uura_torch.tree_code import PAPER_PARITY
@@ -34,7 +35,7 @@ class DecoderEntry:
 class EvaluateConfig:
     """docs/evaluation.md describes each field."""
 
-    version: int = 1
+    version: int = FORMAT_VERSIONS["config"]
     scenario: Scenario = field(default_factory=Scenario)
     sweep: dict[str, list[Any]] = field(default_factory=dict)
     decoders: list[DecoderEntry] = field(default_factory=list)
@@ -65,7 +66,7 @@ class EvaluateConfig:
     def check_sweep(self) -> None:
         """Refuse a swept field or value that makes no valid scenario, or changes nothing."""
         for point in self.points():
-            build(Scenario, {**asdict(self.scenario), **point})
+            build(Scenario, self.scenario.settings(point))
         if "snr_db" in self.sweep and (
             self.scenario.ebn0_db is not None or "ebn0_db" in self.sweep
         ):
@@ -83,7 +84,7 @@ class Contender(NamedTuple):
 
     def scenario(self, base: Scenario, point: Mapping[str, Any]) -> Scenario:
         """The scenario of its frames. ``coupled`` gets the paper's tree code unless one is set."""
-        settings = {**asdict(base), **point, **self.changes}
+        settings = base.settings({**point, **self.changes})
         if self.decoder == "coupled" and settings["parity"] is None:
             parity = list(self.options.get("parity", PAPER_PARITY))
             settings.update(parity=parity, num_slots=len(parity))

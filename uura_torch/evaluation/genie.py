@@ -22,10 +22,9 @@ def genie_indices(frame: SimulatedFrame, rule: str = "matching") -> Tensor:
     columns: list[Tensor] = []
     for sent, channels in zip(frame.true_indices.T, frame.channels, strict=True):
         listed, rows = sent.unique(return_inverse=True)
-        received = channels.new_zeros(len(listed), channels.shape[-1])
-        log_gains = (
-            abs2(received.index_add(0, rows, channels * frame.gains.sqrt()[:, None])).mean(-1).log()
-        )
+        entries = channels.movedim(-2, 0).flatten(1) * frame.gains.sqrt()[:, None]
+        received = entries.new_zeros(len(listed), entries.shape[1]).index_add(0, rows, entries)
+        log_gains = abs2(received).mean(-1).log()
         if not columns:
             centres, counts = log_gains, torch.ones_like(log_gains)
             columns.append(listed)

@@ -33,7 +33,15 @@ def run_stream(
     frame: SimulatedFrame, name: str, num_active: int | None, options: Mapping[str, Any]
 ) -> Run:
     """Push a frame through a built-in decoder, noting when its first bits appear."""
-    stream = Stream(frame.codebook, frame.noise_var, name, num_active, frame.slot_power, **options)
+    stream = Stream(
+        frame.codebook,
+        frame.noise_var,
+        name,
+        num_active,
+        frame.slot_power,
+        grid=frame.grid,
+        **options,
+    )
     start = time.perf_counter()
     first_list = first_slot = first_seconds = None
     for position, y in enumerate(frame.y, 1):
@@ -66,7 +74,7 @@ def run_callable(
     """Call ``function(y, codebook, noise_var)``, with whichever known facts it accepts."""
     parameters = inspect.signature(function).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    offered = {"num_active": num_active, "slot_power": frame.slot_power.clone()}
+    offered = {"num_active": num_active, "slot_power": frame.slot_power.clone(), "grid": frame.grid}
     keywords = {
         k: v for k, v in offered.items() if v is not None and (takes_any or k in parameters)
     }

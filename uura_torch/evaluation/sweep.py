@@ -16,6 +16,7 @@ from uura_torch.evaluation.executors import open_runner
 from uura_torch.evaluation.journal import Journal
 from uura_torch.evaluation.summary import Row, predicted_row, simulated_row
 from uura_torch.evaluation.tasks import Task
+from uura_torch.grid import ResourceGrid
 from uura_torch.io.checkpoint import checkpoint_path
 from uura_torch.io.config import build, load_settings
 from uura_torch.io.run_folder import claim_folder
@@ -31,9 +32,13 @@ _PRODUCTS = (
 
 def _plain(value: Any) -> Any:
     """Settings as OmegaConf takes them: no dataclasses, arrays, tuples, ranges or paths."""
+    if isinstance(value, ResourceGrid):
+        return str(value)
     if is_dataclass(value) and not isinstance(value, type):
         return _plain(asdict(value))
     if isinstance(value, Mapping):
+        if isinstance(grid := value.get("grid"), ResourceGrid):
+            value = {**value, "subcarrier_spacing_hz": grid.subcarrier_spacing_hz}
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
@@ -153,9 +158,7 @@ def run_sweep(settings: Mapping[str, Any], progress: bool) -> list[Row]:
     with ExitStack() as stack:
         if out is not None:
             extra = {"sweep order": list(typed.sweep), "checkpoints": _checkpoint_digests(lines)}
-            stack.enter_context(
-                claim_folder(out, "evaluate", asdict(typed), _FREE_KEYS, _PRODUCTS, extra)
-            )
+            stack.enter_context(claim_folder(out, "evaluate", typed, _FREE_KEYS, _PRODUCTS, extra))
         journal = Journal(typed, out / "frames.jsonl" if out else None)
         try:
             _run(typed, lines, journal, progress)

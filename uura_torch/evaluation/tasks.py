@@ -1,17 +1,17 @@
 """The unit of work of a sweep: one frame, through every contender that still needs it."""
 
 import threading
-import warnings
 from typing import NamedTuple
 
-from uura_torch.errors import InputError, UuraWarning
+from uura_torch.errors import InputError
 from uura_torch.evaluation.config import GENIES, Contender
 from uura_torch.evaluation.genie import genie_indices
 from uura_torch.evaluation.metrics import Figures, Run, measure, run_callable, run_stream
+from uura_torch.notices import collect
 from uura_torch.simulation import Scenario, SimulatedFrame, generator_for, simulate
 from uura_torch.threads import torch_threads
 
-# Thread counts, warning filters and Sionna's seed all belong to the process, so a worker with
+# Thread counts and Sionna's seed belong to the process, so a worker with
 # several threads must still take its tasks one at a time.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -45,14 +45,11 @@ def run_task(task: Task) -> dict[str, Figures | str]:
             key = repr(scenario)
             if key not in frames:
                 frames[key] = simulate(scenario, generator_for(task.purpose, task.seed, task.frame))
-            with warnings.catch_warnings(
-                record=True, action="always", category=UuraWarning
-            ) as caught:
+            with collect() as notices:
                 try:
                     figures = measure(_run(contender, scenario, frames[key]), frames[key])
                 except InputError as error:
                     results[contender.label] = str(error)
                     continue
-            warned = any(issubclass(entry.category, UuraWarning) for entry in caught)
-            results[contender.label] = {**figures, "warned": int(warned)}
+            results[contender.label] = {**figures, "warned": int(bool(notices))}
     return results

@@ -1,8 +1,7 @@
 """Loading a frame from users' files, and saving one as .npz."""
 
 import os
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,14 @@ from uura_torch import limits
 from uura_torch.checks import as_count, as_integers, as_positive, as_slot_power, check_slot_power
 from uura_torch.codebook import Codebook, DFTCodebook, as_codebook
 from uura_torch.errors import InputError, RangeWarning
+from uura_torch.grid import ResourceGrid, as_grid
 from uura_torch.io.atomic import atomic_path
 from uura_torch.io.layout import arrange
-from uura_torch.io.readers import FULL_SCALE, Variables, read_variables
+from uura_torch.io.readers import FULL_SCALE, RECORDING, SPAN, Variables, read_variables
+from uura_torch.io.recordings import OFDM_KEYS, demodulated, ofdm_layout
 from uura_torch.io.versions import FORMAT_VERSIONS, check_version
 from uura_torch.noise import estimate_noise_var
+from uura_torch.notices import notify
 from uura_torch.signals import as_signal
 
 # The noise cannot be much stronger than all that was received.
@@ -37,6 +39,7 @@ class Frame:
     true_indices: Tensor | None = None
     """``[K, L]``, for scoring only."""
     noise_estimated: bool = False
+    grid: ResourceGrid | None = None
 
 
 def _is_array(value: Any) -> bool:
@@ -79,7 +82,8 @@ def _find(
 
 def _listing(variables: Variables) -> str:
     return (
-        ", ".join([repr(name) for name in variables if name and name != FULL_SCALE][:20]) or "none"
+        ", ".join([repr(name) for name in variables if name and not name.startswith("__")][:20])
+        or "none"
     )
 
 
@@ -121,6 +125,22 @@ def _codebook(
     return as_codebook(matrix)
 
 
+def _stored_grid(variables: Variables) -> ResourceGrid | None:
+    if (shape := _find(variables, ("grid_shape",))) is None:
+        return None
+    counts, spacing = as_integers("grid_shape", shape), _find(variables, ("grid_spacing_hz",))
+    if counts.numel() != 2:
+        raise InputError("grid_shape must be two numbers: subcarriers and symbols")
+    return ResourceGrid(*counts.flatten().tolist(), *([] if spacing is None else [spacing]))
+
+
+def load_codebook(
+    path: Path, name: str | None = None, size: int | None = None, one_based: bool = False
+) -> Codebook:
+    """The codebook in a file, by the rules of :func:`load_frame`."""
+    return _codebook(read_variables(path), name, size, int(one_based), np.empty(()))
+
+
 def _true_indices(stored: Tensor, num_slots: int, size: int) -> Tensor:
     if stored.numel() == 0:
         return stored.reshape(0, num_slots)
@@ -139,11 +159,11 @@ def _noise_var(stored: Any, y: Tensor, full_scale: int | None) -> float:
     if noise_var > _IMPLAUSIBLE_NOISE * power:
         if full_scale:
             return noise_var / full_scale**2
-        warnings.warn(
-            f"noise_var ({noise_var:.3g}) is far above the received power ({power:.3g}); "
-            "are both in the same unit?",
-            RangeWarning,
-            stacklevel=3,
+        notify(
+            RangeWarning(
+                f"noise_var ({noise_var:.3g}) is far above the received power ({power:.3g}); "
+                "are both in the same unit?"
+            )
         )
     return noise_var
 
@@ -159,6 +179,13 @@ def load_frame(
     noise_name: str | None = None,
     axes: str | None = None,
     one_based: bool = False,
+    grid: ResourceGrid | str | None = None,
+    fft_size: int | None = None,
+    prefix: int | Sequence[int] | None = None,
+    first_subcarrier: int | None = None,
+    gap_symbols: int | None = None,
+    start: int | None = None,
+    num_slots: int | None = None,
 ) -> Frame:
     """Read a .npz, .npy, .mat or SigMF file; docs/formats.md has the rules.
 
@@ -169,6 +196,10 @@ def load_frame(
         y_name, codebook_name, noise_name: the variables' names, where not the usual ones.
         axes: the order of y's axes, such as ``"n0,M,L"``, where the shape leaves it open.
         one_based: the stored DFT rows and true indices count from 1.
+        grid: the OFDM grid of a sub-slot, in place of the file's own.
+        fft_size, prefix, first_subcarrier, gap_symbols: for a recording in the time domain, the
+            fields of its :class:`~uura_torch.waveform.Ofdm` layout.
+        start, num_slots: the first sample of such a recording's frame, and its sub-slots.
     """
     variables = read_variables(Path(path))
     if (version := _find(variables, ("format_version",))) is not None:
@@ -184,10 +215,31 @@ def load_frame(
             f"{path} has no variable y (found: {_listing(variables)}); name it with --y-name"
         )
     variables.pop("", None)
+    source = (
+        read_variables(Path(codebook)) if isinstance(codebook, str | os.PathLike) else variables
+    )
+    given = dict(zip(OFDM_KEYS, (fft_size, prefix, first_subcarrier, gap_symbols), strict=True))
+    given.update(start=start, num_slots=num_slots)
+    # Only SigMF fields are ours beyond doubt; any script may have a variable called fft_size.
+    described = [
+        found for found in (variables, source) if RECORDING in found and RECORDING in variables
+    ]
+
+    def setting(name: str) -> Any:
+        stated = (found.get(name) for found in (given, *described))
+        return next((value for value in stated if value is not None), None)
+
+    grid = as_grid(grid) if grid is not None else _stored_grid(variables) or _stored_grid(source)
+    if (ofdm := ofdm_layout(grid, setting)) is not None:
+        span = variables.get(SPAN)
+        stored = demodulated(stored, ofdm, setting("start"), setting("num_slots"), span).numpy()
+        axes = "L,n0,M"
+    elif start is not None or num_slots is not None:
+        raise InputError("--start and --num-slots are for a time-domain recording; pass --fft-size")
     if codebook is None or isinstance(codebook, str | os.PathLike):
-        source = variables if codebook is None else read_variables(Path(codebook))
         codebook = _codebook(source, codebook_name, codebook_size, int(one_based), stored)
     codebook = as_codebook(codebook)
+    grid = grid and as_grid(grid, codebook.length)
 
     power, truth = _find(variables, ("slot_power",)), _find(variables, ("true_indices",))
     power = None if power is None else as_slot_power(power)
@@ -209,10 +261,9 @@ def load_frame(
             variables, ("noise_var", "sigma2"), noise_name, "--noise-name", _is_scalar
         )
     if noise_var is None:
-        return Frame(
-            y, codebook, estimate_noise_var(y, codebook), power, truth, noise_estimated=True
-        )
-    return Frame(y, codebook, _noise_var(noise_var, y, variables.get(FULL_SCALE)), power, truth)
+        return Frame(y, codebook, estimate_noise_var(y, codebook, grid), power, truth, True, grid)
+    noise_var = _noise_var(noise_var, y, variables.get(FULL_SCALE))
+    return Frame(y, codebook, noise_var, power, truth, grid=grid)
 
 
 def save_frame(path: str | os.PathLike[str], frame: Any, overwrite: bool = False) -> None:
@@ -227,6 +278,10 @@ def save_frame(path: str | os.PathLike[str], frame: Any, overwrite: bool = False
         arrays.update(codebook_rows=codebook.rows, codebook_size=codebook.size)
     else:
         arrays["codebook"] = codebook.matrix()
+    if (grid := getattr(frame, "grid", None)) is not None:
+        grid = as_grid(grid, codebook.length)
+        shape = [grid.num_subcarriers, grid.num_symbols]
+        arrays.update(grid_shape=shape, grid_spacing_hz=grid.subcarrier_spacing_hz)
     stored: dict[str, Any] = {
         name: value.numpy(force=True) if isinstance(value, Tensor) else value
         for name, value in arrays.items()

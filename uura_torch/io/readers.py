@@ -13,12 +13,19 @@ import numpy as np
 from uura_torch import limits
 from uura_torch.errors import InputError
 from uura_torch.io.matlab import read_mat
+from uura_torch.io.recordings import frame_annotation
 
 Variables = dict[str, Any]
 """Each value is an array, a list of arrays (a cell array), or an InputError saying why not."""
 
 FULL_SCALE = "__full_scale__"
 """Key of the integer that a fixed-point recording's samples were divided by."""
+
+RECORDING = "__recording__"
+"""A key that every SigMF recording has."""
+
+SPAN = "__span__"
+"""Key of the first sample and the length of the frame that a recording's annotation marks."""
 
 
 def _read_array(stream: IO[bytes], stored_bytes: int) -> Any:
@@ -74,9 +81,17 @@ def _read_sigmf(path: Path) -> Variables:
     channels = header.get("core:num_channels", 1)
     limits.check_at_most("M (channels)", channels, limits.MAX_ANTENNAS)
     limits.check_bytes(str(path), 8 * recording.sample_count * channels)
-    variables = {
-        key[5:]: np.asarray(value) for key, value in header.items() if key.startswith("uura:")
+    marked = frame_annotation(recording.get_annotations())
+    fields = {**header, **marked} if isinstance(marked, dict) else header
+    variables: Variables = {
+        key[5:]: np.asarray(value) for key, value in fields.items() if key.startswith("uura:")
     }
+    if isinstance(marked, dict):
+        start = marked["core:sample_start"] - header.get("core:offset", 0)
+        variables[SPAN] = start, marked.get("core:sample_count")
+    elif marked is not None:
+        variables[SPAN] = marked
+    variables[RECORDING] = True
     variables[""] = recording.read_samples().reshape(-1, channels)
     if datatype[1] in "iu":
         variables[FULL_SCALE] = 2 ** (int(datatype[2:].split("_")[0]) - 1)

@@ -4,9 +4,10 @@ import json
 import platform
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import MISSING, asdict, fields, is_dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin, get_type_hints
 
 from filelock import FileLock, Timeout
 
@@ -30,13 +31,30 @@ def _first_difference(stored: Any, given: Any, path: str = "") -> str | None:
     return None if stored == given else f"{path.rstrip('.')} is {stored!r} there, {given!r} here"
 
 
-def _check_owner(out: Path, kind: str, identity: Any) -> None:
+def _upgraded(stored: Any, schema: Any) -> Any:
+    """Settings of an earlier version, with every field added since at its default."""
+    if not isinstance(stored, dict):
+        return stored
+    filled, hints = dict(stored), get_type_hints(schema)
+    for field in fields(schema):
+        default = field.default if field.default_factory is MISSING else field.default_factory()
+        value = filled.setdefault(field.name, {} if is_dataclass(default) else default)
+        if is_dataclass(hint := hints[field.name]):
+            filled[field.name] = _upgraded(value, hint)
+        elif get_origin(hint) is list and is_dataclass(item := get_args(hint)[0]):
+            filled[field.name] = [_upgraded(entry, item) for entry in value]
+    return json.loads(json.dumps(filled))
+
+
+def _check_owner(out: Path, kind: str, identity: Any, schema: type, free: Collection[str]) -> None:
     try:
         record = json.loads((out / _MARKER).read_text(encoding="utf-8"))
         version, stored_kind, stored = record["format_version"], record["kind"], record["identity"]
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{out / _MARKER} is damaged or not ours; choose another out=") from error
     check_version("run", version)
+    if stored_kind == kind:
+        stored = {key: value for key, value in _upgraded(stored, schema).items() if key not in free}
     difference = _first_difference(
         {"command": stored_kind, **stored}, {"command": kind, **identity}
     )
@@ -50,16 +68,18 @@ def _check_owner(out: Path, kind: str, identity: Any) -> None:
 def claim_folder(
     out: Path,
     kind: str,
-    settings: Mapping[str, Any],
+    config: Any,
     free_keys: Collection[str],
     products: Collection[str],
     extra: Mapping[str, Any] | None = None,
 ) -> Iterator[None]:
-    """Hold ``out`` for this config. Settings in ``free_keys`` may differ from an earlier run's.
+    """Hold ``out`` for this config, a dataclass. Settings in ``free_keys`` may differ from an earlier run's.
 
     ``products`` names what the run will write, so that no file of the user's is replaced.
     ``extra`` holds facts outside the config that must not differ either.
     """
+    settings = {**asdict(config), "version": FORMAT_VERSIONS["config"]}
+    free_keys = {"version", *free_keys}
     fixed = {key: value for key, value in settings.items() if key not in free_keys}
     identity = json.loads(json.dumps({**fixed, **(extra or {})}))
     if out.exists() and not out.is_dir():
@@ -75,7 +95,7 @@ def claim_folder(
         raise InputError(f"another run is writing to {out}") from error
     try:
         if (out / _MARKER).exists():
-            _check_owner(out, kind, identity)
+            _check_owner(out, kind, identity, type(config), free_keys)
         else:
             versions = {
                 name: metadata.version(name) for name in ("torch", "numpy", "scipy", "lightning")

@@ -13,6 +13,7 @@ from uura_torch.checks import as_choice, as_count, as_number, as_positive
 from uura_torch.errors import InputError
 from uura_torch.io.checkpoint import RANGE_KEYS
 from uura_torch.io.config import build, load_settings
+from uura_torch.io.versions import FORMAT_VERSIONS
 from uura_torch.layers.unrolled import Architecture
 from uura_torch.simulation import Scenario
 from uura_torch.simulation.power import largest_excess_db
@@ -41,7 +42,7 @@ class LossConfig:
 class TrainConfig:
     """docs/training.md describes each field."""
 
-    version: int = 1
+    version: int = FORMAT_VERSIONS["config"]
     model: Architecture = field(default_factory=Architecture)
     scenario: Scenario = field(default_factory=Scenario)
     mixture: list[dict[str, Any]] = field(default_factory=list)
@@ -92,7 +93,7 @@ class TrainConfig:
             ends = [value if is_range(key, value) else [value] for key, value in component.items()]
             for values in itertools.product(*ends):
                 changes = dict(zip(component, values, strict=True))
-                found.append(build(Scenario, {**asdict(self.scenario), **changes}))
+                found.append(build(Scenario, self.scenario.settings(changes)))
         return found
 
     def training_range(self) -> dict[str, tuple[float, float]]:

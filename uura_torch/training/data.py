@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import lightning
@@ -11,7 +10,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from uura_torch.codebook import Codebook
-from uura_torch.simulation import generator_for, simulate
+from uura_torch.detectors.spectrum import fit_channels
+from uura_torch.simulation import Scenario, generator_for, simulate
 from uura_torch.training.config import TrainConfig, is_range
 
 # Evaluation uses small codebook seeds; the drawn ones start above them.
@@ -24,6 +24,7 @@ class Group(NamedTuple):
     y: Tensor
     """``[B, L, n0, M]``."""
     codebook: Codebook
+    """On a grid, with the correlation estimated from the first sub-slot."""
     slot_power: Tensor
     true_indices: Tensor
     """``[B, K, L]``."""
@@ -41,22 +42,26 @@ def draw_batch(config: TrainConfig, purpose: str, number: int) -> list[Group]:
             if is_range(key, value):
                 low, high = value
                 share = float(torch.rand((), generator=generator))
-                whole = isinstance(getattr(config.scenario, key), int)
+                whole = isinstance(getattr(config.scenario, key), int) or key == "converter_bits"
                 changes[key] = (
                     int(low + share * (high + 1 - low)) if whole else low + share * (high - low)
                 )
         changes["codebook_seed"] = _FIRST_CODEBOOK_SEED + int(
             torch.randint(2**40, (), generator=generator)
         )
-        scenario = replace(config.scenario, **{**changes, "noise_var": 1.0})
+        scenario = Scenario(**config.scenario.settings({**changes, "noise_var": 1.0}))
         frames = [simulate(scenario, generator) for _ in range(config.batch_size)]
+        y = torch.stack([frame.y for frame in frames]) * frames[0].noise_var ** -0.5
+        codebook, grid = frames[0].codebook, frames[0].grid
+        if grid is not None:
+            codebook = fit_channels(y[0, 0], codebook, grid).codebook
         groups.append(
             Group(
-                torch.stack([frame.y for frame in frames]),
-                frames[0].codebook,
+                y,
+                codebook,
                 frames[0].slot_power,
                 torch.stack([frame.true_indices for frame in frames]),
-                torch.stack([frame.true_gamma() for frame in frames]),
+                torch.stack([frame.true_gamma() for frame in frames]) / frames[0].noise_var,
             )
         )
     return groups

@@ -1,7 +1,6 @@
 """The LightningModule around the unrolled solver."""
 
 import math
-import warnings
 from collections import Counter
 from typing import Any
 
@@ -11,10 +10,10 @@ from torch import Tensor
 
 from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.gain import GainDecoder, paper_decoder
-from uura_torch.errors import UuraWarning
 from uura_torch.layers.unrolled import UnrolledSolver
 from uura_torch.likelihood import observe
 from uura_torch.messages import score
+from uura_torch.notices import collect
 from uura_torch.training.config import TrainConfig
 from uura_torch.training.data import Group
 from uura_torch.training.losses import count_misses, gamma_loss, stitching_loss, support_loss
@@ -162,7 +161,7 @@ def _decode(batch: list[Group], solver: UnrolledSolver | None) -> dict[str, floa
         for y, sent, true_gamma in zip(group.y, group.true_indices, group.true_gamma, strict=True):
             state: Any = None
             for signal, power, target in zip(y, group.slot_power.tolist(), true_gamma, strict=True):
-                with warnings.catch_warnings(action="ignore", category=UuraWarning):
+                with collect():
                     state, report = decoder.step(state, SubSlot(signal, group.codebook, power))
                 totals.update(
                     missed=int(count_misses(report.gamma, target, num_active)),

@@ -106,7 +106,7 @@ def train(config: TrainConfig) -> dict[str, float]:
     if config.steps and not any(parameter.requires_grad for parameter in module.parameters()):
         raise InputError("model.frozen leaves nothing to train; use steps=0 to export it as it is")
     with (
-        claim_folder(out, "train", settings, _FREE_KEYS, _PRODUCTS),
+        claim_folder(out, "train", config, _FREE_KEYS, _PRODUCTS),
         torch_threads(config.threads),
         _quiet_lightning(),
     ):

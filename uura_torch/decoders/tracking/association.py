@@ -10,18 +10,23 @@ from uura_torch.codebook import abs2
 from uura_torch.decoders.matching import best_match, chosen_scores, match_probability, take
 from uura_torch.decoders.scene import Scene, Snapshots
 from uura_torch.decoders.tracking.channel import Measurement, Prediction
+from uura_torch.decoders.tracking.rows import select
+from uura_torch.decoders.tracking.scoring import STRANGER, Scorer
 from uura_torch.detectors.counting import idle_quantile
 from uura_torch.messages import ERASED
 
 # All scores are log-likelihood ratios, in nats.
 _FLOOR = 2.0  # a class goes without a codeword rather than take one that scores less
-_STRANGER = 5.0  # with ln 2^J, the cost of explaining energy by a user that no class follows
 _SURE = 6.0  # with ln 2^J, a score that no unexamined codeword is likely to beat
-_WORST_EVIDENCE = -6.0
+_DECISIVE = 12.0  # a lead that leaves a rival a probability of 6e-6
+WORST_EVIDENCE = -6.0
 _SEARCH_WIDTH = 3
 _SEARCH_ENTRIES = 2**20
 _OUTSTANDING = 8
 _MAX_MOVES = 6
+# Idle codewords per sub-slot that may be suppressed as if they held a user.
+_FALSE_STRANGERS = 4
+_LEAST_VARIANCE_SHARE = 0.5
 
 
 class Association(NamedTuple):
@@ -38,63 +43,54 @@ class Association(NamedTuple):
     """Whether a closer look could not change the class's codeword."""
     leftovers: Snapshots
     """Every examined codeword with its classes taken out."""
+    seen: Snapshots
+    """The same with their classes left in."""
     taken: Tensor
     """Which of those have a class."""
 
 
-class _Scorer:
-    """Log-likelihood ratios for "class k is on this codeword" against "it is not"."""
+class _Placement(NamedTuple):
+    """The classes on their codewords."""
 
-    def __init__(self, prediction: Prediction, seen: Snapshots, size: int) -> None:
-        self.seen = seen
-        self.direction, self.amplitude, self.wobble = prediction.parts()
-        self.variance = prediction.variance
-        self.num_antennas = seen.values.shape[-1]
-        self.mean = self.direction * self.amplitude[:, None]
-        self.spread = self.variance + self.wobble / self.num_antennas
-        self.stranger = math.log(size) + _STRANGER
+    choice: Tensor
+    leftovers: Snapshots
+    value: Tensor
+    """Each class's snapshot less the other classes on its codeword."""
+    noise: Tensor
+    moves: Tensor
+    """Scores ``[K, S]`` of each class on each codeword, with the other classes staying put."""
 
-    def _robust(self, energy: Tensor, variance: Tensor) -> Tensor:
-        """ln CN(x; 0, variance·I) from ‖x‖², letting a stranger explain an excess at a cost."""
-        count = self.num_antennas
-        ratio = energy / (variance * count)
-        with_stranger = ratio.clamp(min=1).log() + (1 + self.stranger / count)
-        return (variance.log() + torch.minimum(ratio, with_stranger)) * -count
 
-    def _ratio(self, energy: Tensor, along: Tensor, noise: Tensor) -> Tensor:
-        """From a residual's energy and its projection on each class's direction, ``[K, S]``."""
-        variance = noise + self.variance[:, None]
-        widening = 1 + self.wobble[:, None] / variance
-        misfit = (energy - abs2(along)).clamp(min=0) + abs2(
-            along - self.amplitude[:, None]
-        ) / widening
-        return self._robust(misfit, variance) - widening.log() - self._robust(energy, noise)
+def _place(scorer: Scorer, seen: Snapshots, choice: Tensor, alone: Tensor) -> _Placement:
+    placed = (choice != ERASED).nonzero()[:, 0]
+    hosts, mean, spread = choice[placed], scorer.mean, scorer.spread
+    leftovers = Snapshots(
+        seen.indices,
+        seen.values.index_add(0, hosts, -mean[placed]),
+        seen.noise.index_add(0, hosts, spread[placed]),
+    )
+    value, floor = leftovers.values[choice] + mean, seen.noise[choice]
+    noise = torch.maximum(leftovers.noise[choice] - spread, floor)
 
-    def against(self, residual: Snapshots) -> Tensor:
-        """Scores ``[K, S]`` for joining each codeword, of which ``residual`` is left to explain."""
-        along = self.direction.conj() @ residual.values.mT
-        return self._ratio(abs2(residual.values).sum(-1), along, residual.noise)
-
-    def leftovers(self, choice: Tensor) -> Snapshots:
-        """The snapshots less the classes placed on them."""
-        placed = (choice != ERASED).nonzero()[:, 0]
-        values = self.seen.values.index_add(0, choice[placed], -self.mean[placed])
-        noise = self.seen.noise.index_add(0, choice[placed], self.spread[placed])
-        return Snapshots(self.seen.indices, values, noise)
-
-    def own_view(self, choice: Tensor, leftovers: Snapshots) -> tuple[Tensor, Tensor]:
-        """Each class's snapshot less the other classes on its codeword, and its noise."""
-        noise = torch.maximum(leftovers.noise[choice] - self.spread, self.seen.noise[choice])
-        return leftovers.values[choice] + self.mean, noise
-
-    def moves(self, choice: Tensor) -> Tensor:
-        """Scores ``[K, S]`` of each class on each codeword, with the other classes staying put."""
-        leftovers = self.leftovers(choice)
-        value, noise = self.own_view(choice, leftovers)
-        along = (self.direction.conj() * value).sum(-1, keepdim=True)
-        own = self._ratio(abs2(value).sum(-1, keepdim=True), along, noise[:, None])
-        mine = choice[:, None] == torch.arange(len(leftovers.noise), device=choice.device)
-        return torch.where(mine, own, self.against(leftovers))
+    # A class that is alone on its codeword, and far better there than anywhere, will not move.
+    mine = choice[:, None] == torch.arange(len(seen.indices), device=choice.device)
+    rival = alone.masked_fill(mine, -math.inf).amax(1)
+    clear = (
+        chosen_scores(alone, choice, _FLOOR)
+        > torch.maximum(rival, scorer.stranger_cost) + _DECISIVE
+    )
+    rows = (~clear | (mine.sum(0)[choice] > 1)).nonzero()[:, 0]
+    if len(rows) == 0:
+        return _Placement(choice, leftovers, value, noise, alone)
+    doubtful = select(scorer, rows)
+    # What a class fails to predict of its user comes from that user's direction, and must not pass
+    # for a second user there.
+    by_host = doubtful.overlap(select(scorer, placed)) * (rows[:, None] != placed)
+    overlap = by_host.new_zeros(*by_host.shape[:2], len(seen.indices)).index_add_(2, hosts, by_host)
+    coloured = doubtful.colour * floor[rows] + (overlap * mine[rows]).sum(-1).T
+    own = doubtful.own(value[rows], noise[rows], coloured)
+    moves = torch.where(mine[rows], own[:, None], doubtful.against(leftovers, seen.noise, overlap))
+    return _Placement(choice, leftovers, value, noise, alone.index_put((rows,), moves))
 
 
 def _improve(choice: Tensor, moves: Tensor) -> Tensor | None:
@@ -117,81 +113,109 @@ def _improve(choice: Tensor, moves: Tensor) -> Tensor | None:
 
 def _steers(prediction: Prediction) -> Tensor:
     """Whether a prediction says enough of the channel to find a codeword that energy cannot."""
-    return abs2(prediction.vector).sum(-1) > prediction.variance
+    return abs2(prediction.vector).sum((-2, -1)) > prediction.variance.sum(-1)
 
 
-def _assign(prediction: Prediction, seen: Snapshots, size: int) -> Association:
-    """A one-to-one match, then single moves, which let classes share a codeword."""
-    scorer = _Scorer(prediction, seen, size)
-    alone = scorer.against(seen)
-    choice = best_match(alone, _FLOOR)
-    moves = scorer.moves(choice)
+def _assign(scorer: Scorer, seen: Snapshots, alone: Tensor, steers: Tensor) -> Association:
+    """A one-to-one match on the scores ``alone``, then single moves, which let classes share."""
+    placement = _place(scorer, seen, best_match(alone, _FLOOR), alone)
     for _ in range(_MAX_MOVES):
-        if (better := _improve(choice, moves)) is None:
+        if (better := _improve(placement.choice, placement.moves)) is None:
             break
-        choice, moves = better, scorer.moves(better)
-    trust = match_probability(alone, choice, _FLOOR, moves)
-    leftovers = scorer.leftovers(choice)
+        placement = _place(scorer, seen, better, alone)
+    choice, leftovers, value, noise, moves = placement
+    trust = match_probability(alone, choice, _FLOOR, moves).double()
     best_alone, favourite = alone.max(1)
     wanted = torch.where((choice == ERASED) & (best_alone > _FLOOR), favourite, choice)
-    margin = chosen_scores(moves, choice, _FLOOR) - math.log(size)
+    log_size = scorer.stranger_cost - STRANGER
+    margin = chosen_scores(moves, choice, _FLOOR) - log_size
     return Association(
         indices=take(seen.indices, choice, ERASED),
         wanted=take(seen.indices, wanted, ERASED),
-        measurement=Measurement(*scorer.own_view(choice, leftovers), trust),
-        evidence=(moves.logsumexp(1) - math.log(size)).clamp(min=_WORST_EVIDENCE),
-        settled=(margin > _SURE * _steers(prediction)) & (trust > 0.999),
+        measurement=Measurement(value, noise, trust),
+        evidence=(moves.logsumexp(1) - log_size).clamp(min=WORST_EVIDENCE).double(),
+        settled=(margin > _SURE * steers) & (trust > 0.999),
         leftovers=leftovers,
-        taken=(choice[:, None] == torch.arange(len(seen.noise), device=choice.device)).any(0),
+        seen=seen,
+        taken=torch.isin(torch.arange(len(seen.indices), device=choice.device), choice),
     )
 
 
-def _search(scene: Scene, prediction: Prediction, classes: Tensor) -> Tensor:
-    """The codewords of the whole codebook that lie best along each given class's channel."""
-    direction, amplitude, wobble = (part[classes] for part in prediction.parts())
-    spread = (prediction.variance[classes] + wobble).float()[:, None]
+def _search(scene: Scene, prediction: Prediction) -> Tensor:
+    """The codewords of the whole codebook that lie best along each class's channel."""
+    vectors, variance, coherence, swing = prediction
+    # The variance of the factor by which the true channel is a multiple of the prediction.
+    doubt = 1 - coherence.square() + (variance + swing)[:, 0] / abs2(vectors).sum((-2, -1))
     found = []
-    size = scene.slot.codebook.size
-    for rows in torch.arange(len(classes)).split(max(1, _SEARCH_ENTRIES // size)):
-        along, noise = scene.projections(direction[rows])
-        pull = amplitude[rows].float()[:, None]
-        scores = (abs2(along) * spread[rows] / noise + pull * (2 * along.real - pull)) / (
-            noise + spread[rows]
+    size = scene.view.slot.codebook.size
+    for rows in torch.arange(len(vectors)).split(max(1, _SEARCH_ENTRIES // size)):
+        output, strength = scene.projections(vectors[rows])
+        pull, spread = (x[rows].float()[:, None] for x in (coherence, doubt))
+        scores = (abs2(output) * spread + pull * (2 * output.real - pull * strength)) / (
+            1 + spread * strength
         )
         found.append(scores.topk(min(_SEARCH_WIDTH, size)).indices.flatten())
     return torch.cat(found)
 
 
+def as_seen(prediction: Prediction, scene: Scene) -> Prediction:
+    """The prediction without what the suppression of the interferers hides of it."""
+    whitening, vector = scene.view.whitening, prediction.vector
+    if whitening.interferers is None:
+        return prediction
+    return prediction._replace(vector=vector - whitening.suppressed_part(vector))
+
+
 def associate(scene: Scene, prediction: Prediction) -> Association:
     """Match the classes to the codewords that stand out; search further for the unsettled ones."""
-    size = scene.slot.codebook.size
-    candidates = torch.cat([scene.support, scene.outstanding(_OUTSTANDING)]).unique()
-    outcome = _assign(prediction, scene.snapshots(candidates), size)
-    unsettled = (~outcome.settled & _steers(prediction)).nonzero()[:, 0]
-    if len(unsettled) == 0:
+    visible = as_seen(prediction, scene)
+    scorer = Scorer.of(visible, scene.view.slot.codebook.size)
+    scorer = scorer._replace(colour=scene.noise_along(scorer.direction) - 1)
+    seen, steers = scene.candidates(_OUTSTANDING), _steers(visible)
+    alone = scorer.against(seen, seen.noise)
+    outcome = _assign(scorer, seen, alone, steers)
+    unsettled = (~outcome.settled & steers).nonzero()[:, 0]
+    if len(unsettled):
+        found = _search(scene, select(visible, unsettled)).unique()
+        more = scene.snapshots(found[~torch.isin(found, seen.indices)])
+        scores = select(scorer, unsettled).against(more, more.noise)
+        so_far = outcome.evidence[unsettled] + (scorer.stranger_cost[unsettled] - STRANGER)
+        useful = (scores > (so_far - _DECISIVE).clamp(min=0)[:, None]).any(0)
+        if useful.any():
+            seen = Snapshots(*(torch.cat([a, b[useful]]) for a, b in zip(seen, more, strict=True)))
+            columns = alone.new_full((len(alone), int(useful.sum())), -1e4)
+            columns[unsettled] = scores[:, useful]
+            outcome = _assign(scorer, seen, torch.cat([alone, columns], 1), steers)
+    if visible is prediction:
         return outcome
-    candidates = torch.cat([candidates, _search(scene, prediction, unsettled)]).unique()
-    return _assign(prediction, scene.snapshots(candidates), size)
+    # In the directions that the sub-slot hides, a class keeps what it believed.
+    hidden = (prediction.vector - visible.vector) * prediction.coherence[:, None, None]
+    measurement = outcome.measurement._replace(value=outcome.measurement.value + hidden)
+    return outcome._replace(measurement=measurement)
 
 
-def explained_scene(scene: Scene, prediction: Prediction, outcome: Association) -> Scene:
+def explained_scene(scene: Scene, prediction: Prediction, indices: Tensor, trust: Tensor) -> Scene:
     """The scene again, now cancelling each class's predicted channel from its codeword."""
-    slot, indices = scene.slot, outcome.leftovers.indices
+    slot, basis, _ = scene.view
     num_antennas = slot.y.shape[-1]
-    level = idle_quantile(num_antennas, 4 / slot.codebook.size)
-    support = indices[outcome.taken | (outcome.leftovers.ratio() > level)]
-    placed = (outcome.indices != ERASED).nonzero()[:, 0]
-    rows = torch.searchsorted(support, outcome.indices[placed])
-    direction, amplitude, wobble = (part[placed] for part in prediction.parts())
-    trust = outcome.measurement.trust[placed]
-    seen = scene.snapshots(support)
-    means = torch.zeros_like(seen.values).index_add(
-        0, rows, direction * (trust * amplitude)[:, None]
+    placed = (indices != ERASED).nonzero()[:, 0]
+    seen = scene.candidates(_OUTSTANDING, indices[placed])
+    level = idle_quantile(num_antennas, _FALSE_STRANGERS / slot.codebook.size)
+    seen = select(seen, torch.isin(seen.indices, indices) | (seen.ratio(basis.shares) > level))
+    seen = select(seen, seen.indices.argsort())
+    rows = torch.searchsorted(seen.indices, indices[placed])
+    prediction, trust = select(as_seen(prediction, scene), placed), trust[placed, None]
+    direction, amplitude, along_variance = prediction.parts()
+    means = torch.zeros_like(seen.values)
+    means.index_add_(0, rows, direction * (trust * amplitude)[..., None])
+    doubt = (along_variance + (1 - trust) * amplitude.square()) / num_antennas
+    # A first-order model overstates the error of a good prediction of smooth fading.
+    belief = (prediction.variance * num_antennas / amplitude.square()).clamp(
+        _LEAST_VARIANCE_SHARE, 1
     )
-    doubt = (wobble + (1 - trust) * amplitude.square()) / num_antennas
-    modelled = torch.zeros_like(seen.noise).index_add(
-        0, rows, trust * (prediction.variance[placed] + doubt)
-    )
+    doubt = trust * (prediction.variance + doubt) * belief
+    modelled = torch.zeros_like(seen.noise).index_add_(0, rows, doubt)
     # Where the classes explain less than they claim, the data decide how much to suppress.
     fitted = abs2(seen.values - means).mean(-1) - seen.noise
-    return Scene(slot, support, torch.maximum(modelled, fitted), means)
+    variances = torch.maximum(modelled, fitted)
+    return Scene(scene.view, seen.indices, variances, means, scene.fitted_floor())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.decoders.scene import Snapshots
+from uura_torch.decoders.scene import Snapshots, View
 from uura_torch.decoders.tracking.channel import Measurement
 
 _MAX_EVIDENCE = 5.0
@@ -20,11 +20,13 @@ class Births(NamedTuple):
     evidence: Tensor
 
 
-def give_birth(leftovers: Snapshots, chosen: Tensor, size: int) -> Births:
+def give_birth(leftovers: Snapshots, chosen: Tensor, view: View) -> Births:
     """One class for each row of ``leftovers`` picked by ``chosen``."""
-    ratio, noise = leftovers.ratio()[chosen].clamp(min=1), leftovers.noise[chosen]
-    evidence = leftovers.values.shape[-1] * (ratio - 1 - ratio.log()) - math.log(size)
-    measurement = Measurement(leftovers.values[chosen], noise, torch.ones_like(noise))
+    ratio, noise = leftovers.ratio(view.basis.shares)[chosen].clamp(min=1), leftovers.noise[chosen]
+    evidence = leftovers.values.shape[-1] * (ratio - 1 - ratio.log()) - math.log(
+        view.slot.codebook.size
+    )
+    measurement = Measurement(leftovers.values[chosen], noise, torch.ones_like(ratio))
     return Births(
         leftovers.indices[chosen], measurement, evidence.clamp(-_MAX_EVIDENCE, _MAX_EVIDENCE)
     )

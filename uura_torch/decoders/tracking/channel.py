@@ -1,7 +1,7 @@
 """Each class's channel as a Kalman state, hₗ = ρ hₗ₋₁ + innovation, with one variance per class.
 
-Tensors have one row per class. Channels include the user's gain and are in noise units at
-relative power 1.
+Tensors have one row per class, and then one entry per mode, as ``scene`` describes. Channels
+include the user's gain and are in noise units at relative power 1.
 """
 
 from typing import NamedTuple
@@ -11,25 +11,40 @@ from torch import Tensor
 
 from uura_torch.codebook import abs2
 
+# The typical share of a mode counts as much as this many antennas that see it free of noise.
+_SHARE_PRIOR = 0.5
+
 
 class Measurement(NamedTuple):
     """A class's channel as seen through the codeword that it was given."""
 
     value: Tensor
-    """``[K, M]``."""
+    """``[K, R, M]``."""
     noise: Tensor
-    """Error variance per antenna, ``[K]``."""
+    """Error variance per antenna, ``[K, R]``."""
     trust: Tensor
     """Probability that the codeword is the class's own; 0 if it has none."""
 
     def gain_terms(self, gain: Tensor) -> tuple[Tensor, Tensor]:
         """Weight and weighted value of this measurement's estimate of the gain."""
-        weight = self.trust * (gain / (gain + self.noise)).square()
-        return weight, weight * self.own_gain()
+        count = self.value.shape[-1]
+        weight = count * self.trust.unsqueeze(-1) * (gain / (gain + self.noise)).square()
+        return weight, weight * (abs2(self.value).mean(-1) - self.noise)
 
-    def own_gain(self) -> Tensor:
-        """The gain that this measurement alone suggests."""
-        return torch.maximum(abs2(self.value).mean(-1) - self.noise, self.noise / 20)
+    def own_gain(self, shares: Tensor) -> Tensor:
+        """The gain of each mode that this measurement alone suggests."""
+        excess = abs2(self.value).mean(-1) - self.noise
+        clear = (excess - 2 * self.noise / self.value.shape[-1] ** 0.5).relu()
+        total = torch.maximum(excess[:, 0], self.noise[:, 0] / 20) + clear[:, 1:].sum(-1)
+        guess = torch.maximum(total[:, None] * shares, clear)
+        return fitted_gain(*self.gain_terms(guess), guess, shares)
+
+
+def fitted_gain(weight: Tensor, total: Tensor, before: Tensor, shares: Tensor) -> Tensor:
+    """Each mode's gain from summed ``gain_terms``; a mode lost in noise gets its typical share."""
+    typical = before.sum(-1, keepdim=True) * (shares / shares.sum())
+    prior = _SHARE_PRIOR if len(shares) > 1 else 1e-6
+    return torch.maximum((total + prior * typical) / (weight + prior), before / 20)
 
 
 class Motion(NamedTuple):
@@ -57,18 +72,20 @@ class Prediction(NamedTuple):
     swing: Tensor
 
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The unit direction ``[K, M]``, and the mean and extra variance along it."""
+        """The unit direction ``[K, R, M]``, and the mean and extra variance along it."""
         energy = abs2(self.vector).sum(-1)
         norm = energy.sqrt()
-        direction = self.vector / norm.clamp(min=1e-150)[:, None]
-        return direction, self.coherence * norm, (1 - self.coherence.square()) * energy + self.swing
+        direction = self.vector / norm.clamp(min=1e-150)[..., None]
+        coherence = self.coherence[:, None]
+        return direction, coherence * norm, (1 - coherence.square()) * energy + self.swing
 
     def fuse(self, other: "Prediction", gain: Tensor) -> "Prediction":
         """Combine a prediction from the past with one from the future; both hold the prior."""
         mine, theirs = 1 / self.variance, 1 / other.variance
         variance = 1 / torch.maximum(mine + theirs - 1 / gain, torch.maximum(mine, theirs))
         vector = (
-            self.vector * (mine * variance)[:, None] + other.vector * (theirs * variance)[:, None]
+            self.vector * (mine * variance)[..., None]
+            + other.vector * (theirs * variance)[..., None]
         )
         return Prediction(vector, variance, self.coherence, torch.maximum(self.swing, other.swing))
 
@@ -83,26 +100,25 @@ class Belief(NamedTuple):
 
     def predict(self, motion: Motion, gain: Tensor) -> Prediction:
         """The channel one sub-slot later."""
-        kept = abs2(motion.rho).clamp(max=1)
+        kept = abs2(motion.rho).clamp(max=1)[:, None]
         variance = torch.lerp(gain, self.variance, kept)
         # A slow channel with few paths fades on all antennas together, so allow for much of its
         # innovation to fall along the channel itself.
         swing = self.mean.shape[-1] * gain * (1 - kept) * kept**4
-        return Prediction(self.mean * motion.rho[:, None], variance, motion.coherence, swing)
+        return Prediction(self.mean * motion.rho[:, None, None], variance, motion.coherence, swing)
 
 
 def uninformed(gain: Tensor, num_antennas: int) -> Prediction:
     """The prior CN(0, gain·I) of classes that have not been seen yet."""
     zeros = torch.zeros_like(gain)
-    return Prediction(
-        zeros.to(torch.complex128)[:, None].expand(-1, num_antennas), gain, zeros, zeros
-    )
+    vector = zeros.to(torch.complex128)[..., None].expand(-1, -1, num_antennas)
+    return Prediction(vector, gain, zeros[:, 0], zeros)
 
 
 def update(prediction: Prediction, measurement: Measurement, gain: Tensor) -> Belief:
     """The Kalman update. A doubtful measurement counts as a noisier one."""
     value, noise, trust = measurement
-    precision = trust / (noise + (1 - trust) * gain)
+    precision = trust[:, None] / (noise + (1 - trust[:, None]) * gain)
     direction, amplitude, wobble = prediction.parts()
     across, along = (
         v * precision / (1 + v * precision)
@@ -110,7 +126,8 @@ def update(prediction: Prediction, measurement: Measurement, gain: Tensor) -> Be
     )
     projection = (direction.conj() * value).sum(-1)
     length = amplitude + along * (projection - amplitude) - across * projection
-    mean = value * across[:, None] + direction * length[:, None]
+    mean = value * across[..., None] + direction * length[..., None]
     variance = prediction.variance / (1 + prediction.variance * precision)
-    anchor = (trust * (mean.conj() * value).sum(-1) + (1 - trust) * abs2(mean).sum(-1)).sgn()
+    inner = (mean.conj() * value).sum((-2, -1))
+    anchor = (trust * inner + (1 - trust) * abs2(mean).sum((-2, -1))).sgn()
     return Belief(mean, variance + (1 - along) * wobble / value.shape[-1], anchor)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from uura_torch.codebook import abs2
 from uura_torch.decoders.tracking.channel import Belief, Measurement, Motion
+from uura_torch.decoders.tracking.rows import select
 from uura_torch.geometry import scalar_distance
 
 _MAGNITUDES = torch.tensor(
@@ -23,6 +24,10 @@ _CONCENTRATIONS = torch.tensor([0, 1, 3, 10, 30, 100, 300, 1e3, 1e4], dtype=torc
 _EM_STEPS = 6
 # Prior mass that keeps any class free to differ from the population.
 _OUTLIER_SHARE = 1e-3
+# Fewer classes than this say too little of other users, who are then taken to fade slowly.
+_FEW_CLASSES = 3
+_SLOW = 0.95
+_TRACKABLE = 0.55
 
 
 class Steps(NamedTuple):
@@ -41,17 +46,17 @@ class Steps(NamedTuple):
         """Count the step from the belief in one sub-slot to the measurement in the next."""
         grid = _MAGNITUDES.to(gain.device)
         squared = grid.square()
-        spread = torch.lerp(gain[:, None], before.variance[:, None], squared) + after.noise[:, None]
-        energy = abs2(after.value).sum(-1, keepdim=True) + squared * abs2(before.mean).sum(
-            -1, keepdim=True
-        )
+        spread = torch.lerp(gain[..., None], before.variance[..., None], squared)
+        spread = spread + after.noise[..., None]
+        energy = abs2(after.value).sum(-1, True) + squared * abs2(before.mean).sum(-1, True)
         # The filter's own phase lags or leads with any error in ρ. Measuring the turn from it
         # would feed that error back with a gain above one, so the last measurement is the origin.
-        inner = ((before.mean.conj() * after.value).sum(-1) * before.anchor.conj())[:, None]
+        inner = (before.mean.conj() * after.value).sum(-1, True)
+        turn = (inner / spread).sum(1) * before.anchor.conj()[:, None]
         trust = after.trust[:, None]
-        fit = after.value.shape[-1] * spread.log() + energy / spread
-        fit[:, 0] -= _log_lookalikes(gain, after.value.shape[-1])
-        return Steps(self.fit - trust * fit, self.turn + inner * (2 * trust * grid / spread))
+        fit = (after.value.shape[-1] * spread.log() + energy / spread).sum(1)
+        fit[:, 0] -= _log_lookalikes(gain.sum(-1), after.value.shape[-1])
+        return Steps(self.fit - trust * fit, self.turn + turn * (2 * trust * grid))
 
 
 def _log_lookalikes(gain: Tensor, num_antennas: int) -> Tensor:
@@ -100,3 +105,13 @@ def infer_motion(steps: Steps) -> Motion:
     magnitude = (posterior @ grid.square()).sqrt()
     coherence = torch.special.i1e(strength) / torch.special.i0e(strength)
     return Motion(torch.polar(magnitude, turn.angle()), coherence.clamp(max=1))
+
+
+def typical_motion(motion: Motion) -> Motion:
+    """One row: how a user who has not been seen yet is likely to move."""
+    motion = select(motion, motion.rho.abs() > _TRACKABLE)
+    if len(motion.rho) < _FEW_CLASSES:
+        return Motion(motion.rho.new_full((1,), _SLOW), motion.coherence.new_full((1,), 0.5))
+    heading = (motion.rho.sgn() * motion.coherence).mean(0, keepdim=True)
+    magnitude = motion.rho.abs().median()
+    return Motion(torch.polar(magnitude.expand(1), heading.angle()), heading.abs().clamp(max=1))

@@ -1,22 +1,29 @@
 """The forward pass: predict, associate, update, then open and close classes."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from uura_torch.checks import as_count
+from uura_torch.codebook import abs2
 from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_column
-from uura_torch.decoders.scene import Scene, Snapshots
+from uura_torch.decoders.scene import Scene
 from uura_torch.decoders.separation import doubt_notices
 from uura_torch.decoders.tracking.association import Association, associate, explained_scene
 from uura_torch.decoders.tracking.births import Births, give_birth, with_best
-from uura_torch.decoders.tracking.channel import Belief, Motion, uninformed, update
+from uura_torch.decoders.tracking.channel import Belief, Motion, fitted_gain, uninformed, update
 from uura_torch.decoders.tracking.correlation import Steps, infer_motion
+from uura_torch.decoders.tracking.echoes import Aliases
+from uura_torch.decoders.tracking.reception import receive
 from uura_torch.decoders.tracking.rows import join, select
-from uura_torch.decoders.tracking.smoothing import Record, smooth
+from uura_torch.decoders.tracking.smoothing import Record, gather, smooth
+from uura_torch.decoders.tracking.tracks import Tracks
 from uura_torch.detectors.counting import idle_quantile
+from uura_torch.errors import UuraWarning
 from uura_torch.messages import ERASED
+from uura_torch.mismatch import late_users
 
 # A false class costs only time, since later sub-slots expose it; a missed user costs a message.
 _FIRST_FALSE_BIRTHS = 0.5
@@ -26,6 +33,12 @@ _SPARE_CLASSES = 0.1
 _BEST_STANDING = 8.0
 _WORST_STANDING = -12.0
 _MIN_TRUST = 0.3
+_RECENT = 8
+_CLEAR_SNR = 3.0
+_SUDDEN_RISE = 5.0
+_EVEN = 0.45
+_HIDING = 5.0
+_COHERENT = 0.8
 
 
 class _Classes(NamedTuple):
@@ -33,15 +46,12 @@ class _Classes(NamedTuple):
     indices: Tensor
     belief: Belief
     steps: Steps
+    gain: Tensor
     gain_weight: Tensor
     gain_sum: Tensor
     evidence: Tensor
     standing: Tensor
     confidence: Tensor
-
-    @property
-    def gain(self) -> Tensor:
-        return self.gain_sum / self.gain_weight
 
 
 class TrackingState(NamedTuple):
@@ -51,26 +61,50 @@ class TrackingState(NamedTuple):
     motion: Motion
     records: tuple[Record, ...]
     num_born: int
+    aliases: Aliases | None
 
 
-def _newborn(births: Births, first_serial: int, position: int) -> _Classes:
+def _newborn(births: Births, first_serial: int, position: int, shares: Tensor) -> _Classes:
     indices, measurement, evidence = births
-    gain = measurement.own_gain()
+    gain = measurement.own_gain(shares)
     belief = update(uninformed(gain, measurement.value.shape[-1]), measurement, gain)
     return _Classes(
         torch.arange(len(indices), device=indices.device) + first_serial,
         torch.nn.functional.pad(indices[:, None], (position, 0), value=ERASED),
         belief,
         Steps.none(gain),
+        gain,
         *measurement.gain_terms(gain),
         evidence,
         evidence,
-        torch.full_like(gain, float(position == 0)),
+        torch.full_like(evidence, float(position == 0)),
     )
+
+
+def _late_notices(tracks: Tracks) -> tuple[UuraWarning, ...]:
+    """A warning for strong classes that are silent at first and then steady to the end."""
+    value, noise, trust = tracks.measurements
+    energy = (abs2(value).mean(-1) - noise)[:, :, 0] * (trust > _MIN_TRUST)
+    heard = (energy > _CLEAR_SNR * noise[:, :, 0]) & (trust > 0.99)
+    steady = heard.flip(1).cummin(1).values.flip(1)
+    least = energy.masked_fill(~steady, math.inf).amin(1, keepdim=True)
+    # A fade would pass through the levels in between.
+    silent = energy < least / _SUDDEN_RISE
+    even = least[:, 0] > _EVEN * energy.amax(1)
+    late = (steady | silent).all(1) & even & ~steady[:, 0] & (steady.sum(1) >= 2)
+    # One silent sub-slot can also be a collision with a much stronger user, and without coherence
+    # a class can have lost its user.
+    gain = tracks.gain.sum(-1)
+    hidden = steady[:, 1] & (gain * _HIDING < gain.amax()) if len(gain) else late
+    beyond_doubt = late & ~hidden & (tracks.motion.rho.abs() > _COHERENT)
+    warranted = beyond_doubt.any() or late.sum() >= max(3, len(gain) / 10)
+    return (late_users(int(late.sum())),) if warranted and value.shape[-1] >= 8 else ()
 
 
 class TrackingDecoder(Decoder[TrackingState]):
     """Stitch by each user's channel. ``sweeps`` limits the final pass; 0 turns it off."""
+
+    learns_noise = True
 
     def __init__(self, num_active: int | None, *, sweeps: int = 9) -> None:
         super().__init__(num_active)
@@ -81,19 +115,20 @@ class TrackingDecoder(Decoder[TrackingState]):
             return self._open(state, slot)
         classes, position = state.classes, len(state.records)
         scene, outcome = self._examine(state, slot)
-        measurement = outcome.measurement
+        measurement, shares = outcome.measurement, scene.view.basis.shares
         steps = classes.steps.add(classes.belief, measurement, classes.gain)
 
         level = idle_quantile(slot.y.shape[-1], _LATER_FALSE_BIRTHS / slot.codebook.size)
-        unexplained = ~outcome.taken & (outcome.leftovers.ratio() > level)
-        births = give_birth(outcome.leftovers, unexplained, slot.codebook.size)
-        newborn = _newborn(births, state.num_born, position)
+        unexplained = ~outcome.taken & (outcome.leftovers.ratio(shares) > level)
+        births = give_birth(outcome.leftovers, unexplained, scene.view)
+        newborn = _newborn(births, state.num_born, position, shares)
         motion = infer_motion(join(steps, newborn.steps))
 
         prediction = classes.belief.predict(
             select(motion, torch.arange(len(classes.gain))), classes.gain
         )
         weight, total = measurement.gain_terms(classes.gain)
+        weight, total = classes.gain_weight + weight, classes.gain_sum + total
         classes = _Classes(
             classes.serial,
             append_column(
@@ -101,8 +136,9 @@ class TrackingDecoder(Decoder[TrackingState]):
             ),
             update(prediction, measurement, classes.gain),
             steps,
-            classes.gain_weight + weight,
-            classes.gain_sum + total,
+            fitted_gain(weight, total, classes.gain, shares),
+            weight,
+            total,
             classes.evidence + outcome.evidence,
             (classes.standing + outcome.evidence).clamp(max=_BEST_STANDING),
             classes.confidence * measurement.trust,
@@ -116,29 +152,36 @@ class TrackingDecoder(Decoder[TrackingState]):
             select(motion, alive),
             (*state.records, record),
             state.num_born + len(births.indices),
+            state.aliases,
         )
-        return state, Report(scene.gamma(indices[indices != ERASED].unique()))
+        return state, Report(
+            scene.gamma(indices[indices != ERASED].unique()), None, scene.view.whitening
+        )
 
     def _open(self, state: TrackingState | None, slot: SubSlot) -> tuple[TrackingState, Report]:
         """Detect a sub-slot with no class to steer by."""
         records, num_born = ((), 0) if state is None else (state.records, state.num_born)
-        scene = Scene.detected(slot, entry_deviations=1.5)
+        scene = receive(slot, records[-1].scene.view if records else None, 1.5, thorough=True)
+        shares = scene.view.basis.shares
+        aliases = Aliases.of(slot) if state is None else state.aliases
         seen = scene.snapshots(scene.support)
-        births = give_birth(seen, self._first_choice(seen, slot), slot.codebook.size)
-        classes = _newborn(births, num_born, len(records))
+        births = give_birth(seen, self._first_choice(seen.ratio(shares), slot), scene.view)
+        classes = _newborn(births, num_born, len(records), shares)
         record = Record(scene, classes.serial, births.indices, births.measurement)
         motion = infer_motion(classes.steps)
-        state = TrackingState(classes, motion, (*records, record), num_born + len(births.indices))
-        return state, Report(scene.gamma(births.indices))
+        state = TrackingState(
+            classes, motion, (*records, record), num_born + len(births.indices), aliases
+        )
+        return state, Report(scene.gamma(births.indices), None, scene.view.whitening)
 
-    def _first_choice(self, seen: Snapshots, slot: SubSlot) -> Tensor:
+    def _first_choice(self, ratio: Tensor, slot: SubSlot) -> Tensor:
         level = idle_quantile(slot.y.shape[-1], _FIRST_FALSE_BIRTHS / slot.codebook.size)
         wanted = round((self.num_active or 0) * (1 + _SPARE_CLASSES))
-        return with_best(seen.ratio() > level, seen.ratio() - (1 + level) / 2, wanted)
+        return with_best(ratio > level, ratio - (1 + level) / 2, wanted)
 
     def _examine(self, state: TrackingState, slot: SubSlot) -> tuple[Scene, Association]:
         classes = state.classes
-        scene = Scene.detected(slot, entry_deviations=3.0)
+        scene = receive(slot, state.records[-1].scene.view, 3.0, thorough=False)
         motion = state.motion
         if not classes.steps.fit.any():
             # Nothing is known of ρ yet: match on a guess that suits any ρ, and learn from that.
@@ -149,7 +192,7 @@ class TrackingDecoder(Decoder[TrackingState]):
         prediction = classes.belief.predict(motion, classes.gain)
         outcome = associate(scene, prediction)
         if not outcome.settled.all():
-            scene = explained_scene(scene, prediction, outcome)
+            scene = explained_scene(scene, prediction, outcome.indices, outcome.measurement.trust)
             outcome = associate(scene, prediction)
         return scene, outcome
 
@@ -161,19 +204,27 @@ class TrackingDecoder(Decoder[TrackingState]):
         order = order[(indices[order] == ERASED).any(1).argsort(stable=True)]
         order = order[evidence[order] > 0] if self.num_active is None else order[: self.num_active]
         confidence = (confidence * evidence.sigmoid() * (indices != ERASED).all(1))[order]
-        return Estimate(indices[order], gains[order], confidence, doubt_notices(confidence))
+        return Estimate(indices[order], gains[order].sum(-1), confidence, doubt_notices(confidence))
 
     def read(self, state: TrackingState) -> Estimate:
         classes = state.classes
+        if state.aliases is not None:
+            leaders = state.aliases.leaders(classes.indices[:, -_RECENT:], classes.evidence)
+            classes = select(classes, leaders.unique())
         return self._estimate(classes.indices, classes.gain, classes.confidence, classes.evidence)
 
     def finish(self, state: TrackingState) -> Estimate:
-        if self.sweeps == 0 or len(state.records) == 1 or len(state.classes.serial) == 0:
+        if self.sweeps == 0 or len(state.records) == 1:
             return self.read(state)
         classes = state.classes
-        tracks = smooth(
-            state.records, classes.serial, classes.gain, state.motion, self.num_active, self.sweeps
-        )
+        tracks = gather(state.records, classes.serial, classes.gain, state.motion)
+        scenes = [record.scene for record in state.records]
+        tracks, certainty = smooth(tracks, scenes, state.aliases, self.num_active, self.sweeps)
+        if state.aliases is not None and len(tracks.gain):
+            tracks, certainty = state.aliases.merge(tracks, certainty, scenes)
         trust = tracks.measurements.trust
         indices = tracks.indices.masked_fill(trust < _MIN_TRUST, ERASED)
-        return self._estimate(indices, tracks.gain, trust.prod(1), tracks.evidence.sum(1))
+        estimate = self._estimate(
+            indices, tracks.gain, certainty * trust.prod(1), tracks.evidence.sum(1)
+        )
+        return estimate._replace(notices=_late_notices(tracks) + estimate.notices)

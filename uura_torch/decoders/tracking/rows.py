@@ -13,9 +13,13 @@ def select(rows: Rows, keep: Tensor) -> Rows:
     return type(rows)(*(select(f, keep) if isinstance(f, tuple) else f[keep] for f in rows))
 
 
-def join(first: Rows, second: Rows) -> Rows:
-    """The rows of ``first``, then those of ``second``."""
-    pairs = zip(first, second, strict=True)
-    return type(first)(
-        *(join(a, b) if isinstance(a, tuple) else torch.cat([a, b]) for a, b in pairs)
-    )
+def join(*parts: Rows) -> Rows:
+    """The rows of each part in turn."""
+    fields = zip(*parts, strict=True)
+    return type(parts[0])(*(join(*f) if isinstance(f[0], tuple) else torch.cat(f) for f in fields))
+
+
+def stack(columns: list[Rows]) -> Rows:
+    """L tuples of K rows as one of K·L rows, with the L rows of each class together."""
+    fields = zip(*columns, strict=True)
+    return type(columns[0])(*(torch.stack(field, 1).flatten(0, 1) for field in fields))

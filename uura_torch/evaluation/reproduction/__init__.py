@@ -1,7 +1,6 @@
 """The seven experiments of the paper's section V."""
 
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 
 from uura_torch.evaluation.reproduction import convergence, cost, error_rates
@@ -24,7 +23,7 @@ _FREE_KEYS = ("out", "workers", "frames", "experiments", "settings")
 def reproduce(config: ReproduceConfig, out: Path, say: Callable[[str], None]) -> None:
     """Run each experiment in each setting into ``out/<setting>/``. Sweeps resume."""
     jobs = [(setting, name) for setting in config.settings for name in config.experiments]
-    with claim_folder(out, "reproduce", asdict(config), _FREE_KEYS, SETTINGS), torch_threads(1):
+    with claim_folder(out, "reproduce", config, _FREE_KEYS, SETTINGS), torch_threads(1):
         for number, (setting, name) in enumerate(jobs, 1):
             say(f"[{number}/{len(jobs)}] {name}, setting {setting}")
             _RUNNERS[name](config, setting, out / setting)

@@ -1,0 +1,144 @@
+"""Telling a late path from a user on a neighbouring codeword.
+
+A delay turns a DFT codeword's phase from row to row. With the rows in ascending order, so does a
+small change of index, but for the unevenness of the rows. On a wide grid a late path therefore
+looks like a second user whose message runs parallel, and a late user like another message. Such
+classes are left to cancel what they follow. At the end each user's are merged, and the index
+offset is chosen under which its channel is smoothest over the grid.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from uura_torch.codebook import Codebook, DFTCodebook, abs2, total_energy
+from uura_torch.decoders.base import SubSlot
+from uura_torch.decoders.scene import Scene
+from uura_torch.decoders.tracking.copies import agreements
+from uura_torch.decoders.tracking.rows import select
+from uura_torch.decoders.tracking.tracks import Tracks
+from uura_torch.detectors.spectrum import widened
+from uura_torch.messages import ERASED
+from uura_torch.selective import SelectiveCodebook
+
+# An offset is an alias if this much of its waveform lies in the smoothest sixth of the modes.
+_SMOOTH_MODES = 1 / 6
+_SMOOTH_SHARE = 0.45
+_MAX_ALIASES = 24
+# The chance that two users' messages pass for an echo of each other.
+_FALSE_ECHO = 1e-7
+# The rough part of a channel is only known approximately, so its log-likelihood is discounted.
+_TEMPERATURE = 4.0
+
+
+class Aliases:
+    """The index offsets that a delay or a Doppler shift can imitate; 0 is the first."""
+
+    def __init__(self, plausible: Codebook) -> None:
+        """``plausible`` has the correlation of every channel that a user might have."""
+        self.codebook = plausible.flat
+        self.shapes, self.shares = plausible.modes
+        smooth = self.shapes[: math.ceil(_SMOOTH_MODES * plausible.length)]
+        share = self.codebook.correlation_energy(smooth.mT) / plausible.length
+        # The user lies at the opposite offset from its echo.
+        share = torch.maximum(share, share.flip(0).roll(1))
+        share[0] = math.inf
+        best, offsets = share.topk(min(_MAX_ALIASES, len(share)))
+        self.offsets = offsets[best > _SMOOTH_SHARE]
+        if len(self.offsets) > 1:
+            # What an echo misses of its path lands on the codewords beside it.
+            beside = torch.stack([self.offsets + step for step in (-1, 0, 1)])
+            self.offsets = (beside % plausible.size).unique()
+
+    @classmethod
+    def of(cls, slot: SubSlot) -> "Aliases | None":
+        """None for flat fading, and for a codebook that has no alias."""
+        fitted, flat = slot.codebook.correlation, slot.codebook.flat
+        if slot.fit is None or fitted is None or not isinstance(flat, DFTCodebook):
+            return None
+        if 8 * flat.length > flat.size:
+            # In so small a codebook, most offsets are smooth and many messages run parallel.
+            return None
+        aliases = cls(SelectiveCodebook(flat, widened(fitted, slot.fit.grid)))
+        return aliases if len(aliases.offsets) > 1 else None
+
+    def parallel(self, first: Tensor, second: Tensor) -> Tensor:
+        """Which rows of ``first [K, L]`` and ``second [N, L]`` differ by an alias, ``[K, N]``."""
+        size, count = self.codebook.size, first.shape[1]
+        chance = len(self.offsets) / _FALSE_ECHO
+        rare = (
+            n for n in range(max(2, count // 3), count) if math.comb(count, n) * chance < size**n
+        )
+        needed = next(rare, max(count, 2))
+        moved = ((first[:, None] + self.offsets[1:, None]) % size).masked_fill(
+            first[:, None] == ERASED, ERASED
+        )
+        counts = agreements(moved.flatten(0, 1), second).unflatten(0, moved.shape[:2])
+        return (counts >= needed).any(1)
+
+    def leaders(self, rows: Tensor, merit: Tensor) -> Tensor:
+        """For each of ``rows [K, L]``, the row of highest ``merit`` that it is linked to."""
+        if len(rows) == 0:
+            return rows.new_zeros(0)
+        linked = self.parallel(rows, rows).fill_diagonal_(True).float()
+        linked = linked @ linked @ linked
+        return merit.expand_as(linked).masked_fill(linked == 0, -math.inf).argmax(1)
+
+    def merge(
+        self, tracks: Tracks, certainty: Tensor, scenes: Sequence[Scene]
+    ) -> tuple[Tracks, Tensor]:
+        """One track per user, at its likeliest offset, and ``certainty`` with that offset's."""
+        leader = self.leaders(tracks.indices, tracks.evidence.sum(1))
+        rows, group = leader.unique(return_inverse=True)
+        users = select(tracks, rows)
+        response = self._responses(tracks, users, group, scenes)
+        turned = response[:, None] * self._waves(self.offsets).conj()
+        energy = abs2(turned @ self.shapes.mH) / self.codebook.length
+        noise = users.measurements.noise[:, :, 0].median(1).values
+        variance = abs2(response).sum(-1, True) * self.shares + noise[:, None]
+        odds = (energy / variance[:, None]).sum(-1) / -_TEMPERATURE
+        probability, best = odds.softmax(1).max(1)
+        moved = (users.indices + self.offsets[best, None]) % self.codebook.size
+        return users._replace(
+            indices=moved.masked_fill(users.indices == ERASED, ERASED),
+            gain=torch.zeros_like(users.gain).index_add(0, group, tracks.gain),
+        ), probability * certainty[rows]
+
+    def _waves(self, indices: Tensor) -> Tensor:
+        """Codewords of unit modulus, ``[K, n0]``."""
+        return self.codebook.columns(indices % self.codebook.size).mT * self.codebook.length**0.5
+
+    def _responses(
+        self, tracks: Tracks, users: Tracks, group: Tensor, scenes: Sequence[Scene]
+    ) -> Tensor:
+        """Each user's channel over the grid, ``[U, n0]``, combined over antennas and sub-slots.
+
+        It is the sum of the user's classes and of what the scenes leave over outside the modes.
+        """
+        shapes = scenes[0].view.basis.shapes / self.codebook.length**0.5
+        value, _, trust = users.measurements
+        everyone = torch.arange(len(value), device=value.device)
+        weights = value[everyone, :, users.gain.argmax(1)] * trust[..., None]
+        weights = weights.conj() / total_energy(weights).sqrt().clamp(min=1e-150)[:, None, None]
+        smooth = rough = shapes.new_zeros(len(value), self.codebook.length)
+        for position, scene in enumerate(scenes):
+            own, members = users.indices[:, position], tracks.at(position)
+            combined = (
+                members.value @ weights[group, position, :, None] * members.trust[:, None, None]
+            )
+            offsets = self._waves(tracks.indices[:, position] - own[group])
+            smooth = smooth.index_add(0, group, combined[..., 0] @ shapes * offsets)
+            # Echoes that no class follows were suppressed as strangers.
+            strangers = scene.snapshots(
+                scene.support[~torch.isin(scene.support, tracks.indices[:, position])]
+            )
+            apart = (strangers.indices - own[:, None]) % self.codebook.size
+            user, stranger = torch.isin(apart, self.offsets).nonzero().T
+            combined = strangers.values[stranger] @ weights[user, position, :, None]
+            smooth = smooth.index_add(
+                0, user, combined[..., 0] @ shapes * self._waves(apart[user, stranger])
+            )
+            rough = rough + weights[:, position] @ scene.leftover().mT * self._waves(own).conj()
+        return smooth + rough - rough @ shapes.mH @ shapes
