@@ -154,7 +154,7 @@ def test_the_start_comes_from_a_flag_the_metadata_or_an_annotation(draw, tmp_pat
         load([other, other], grid="12x8", **layout)
     with pytest.raises(ut.InputError, match="also needs --grid, --prefix"):
         load(fft_size=64)
-    with pytest.raises(ut.InputError, match="9 sub-slot.s. need 4968 samples"):
+    with pytest.raises(ut.InputError, match=r"9 sub-slot\(s\) need 4968 samples"):
         load([], stated, num_slots=9)
 
 

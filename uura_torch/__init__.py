@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from uura_torch.errors import StitchingWarning as StitchingWarning
     from uura_torch.errors import UuraWarning as UuraWarning
     from uura_torch.evaluation import evaluate as evaluate
+    from uura_torch.frame_format import FrameFormat as FrameFormat
+    from uura_torch.frame_format import design_frame as design_frame
     from uura_torch.grid import ResourceGrid as ResourceGrid
     from uura_torch.io import Frame as Frame
     from uura_torch.io import load_frame as load_frame
@@ -44,6 +46,7 @@ _EXPORTS = {
         "StitchingWarning",
         "UuraWarning",
     ),
+    "frame_format": ("FrameFormat", "design_frame"),
     "grid": ("ResourceGrid",),
     "messages": ("bits_to_indices", "indices_to_bits", "score"),
     "io": ("Frame", "load_frame", "save_frame", "save_result"),

@@ -5,17 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from uura_torch.checks import as_positive, check_slot_power
+from uura_torch.checks import as_positive
 from uura_torch.codebook import as_codebook
 from uura_torch.detectors.spectrum import fit_channels
-from uura_torch.errors import InputError
 from uura_torch.grid import ResourceGrid, as_grid
 from uura_torch.likelihood import observe
 from uura_torch.mismatch import real_valued
 from uura_torch.notices import notify, warn_once
 from uura_torch.registry import make_detector
 from uura_torch.signals import as_signal, real_dtype, to_noise_units
-from uura_torch.stream import Stream, check_length
+from uura_torch.stream import Stream
 
 # Entries of Ψ and γ that `detect` holds at once: this bounds its memory.
 _CHUNK_ENTRIES = 2**19
@@ -31,37 +30,33 @@ def decode(
     checkpoint: Any = None,
     *,
     grid: ResourceGrid | str | None = None,
+    min_confidence: float = 0.0,
+    progress: bool = False,
     **options: Any,
 ) -> Any:
     """Recover the messages of a frame.
 
     Args:
         y: ``[L, n0, M]``, or ``[B, L, n0, M]`` for a batch; an array or a tensor.
-        codebook: a :class:`Codebook` or a plain ``[n0, 2^J]`` matrix.
+        codebook: a :class:`Codebook` or a plain ``[n0, 2^J]`` matrix. Or a list with one
+            for each sub-slot; ``y`` is then a list of ``[n0, M]`` too.
         noise_var: σ², the variance of one complex noise sample.
-        decoder: ``paper``, ``unrolled``, ``tracking``, ``spatial``, ``separate`` or ``coupled``.
+        decoder: ``paper``, ``unrolled``, ``tracking``, ``learned``, ``spatial``, ``separate`` or
+            ``coupled``.
         num_active: the number of users, or None to estimate it.
         slot_power: the known relative transmit power of each sub-slot, ``[L]``.
-        checkpoint: for ``unrolled``, a ``model.safetensors`` file or a shipped name.
+        checkpoint: for ``unrolled`` and ``learned``, a ``model.safetensors`` or a shipped name.
         grid: the OFDM grid of one sub-slot, or text such as ``12x8``; None for flat fading.
+        min_confidence: keep only the rows whose confidence is at least this.
+        progress: say on standard error how far a long decode has come.
         options: the decoder's own options; see docs/python.md.
 
     Returns:
         A :class:`Result`, or for a batch a list of them, each as if decoded alone.
     """
-    stream = Stream(
-        codebook, noise_var, decoder, num_active, slot_power, checkpoint, grid=grid, **options
-    )
-    signal = as_signal(y, stream.codebook, "[L, n0, M] or [B, L, n0, M]", range(3, 5))
-    num_slots = signal.shape[-3]
-    if num_slots == 0:
-        raise InputError("y has no sub-slots: its axis L is empty")
-    check_length(num_slots, stream.codebook.size)
-    check_slot_power(stream.slot_power, num_slots)
-    with warn_once(set()):
-        if signal.ndim == 3:
-            return stream._decode_frame(signal)
-        return [stream._decode_frame(frame) for frame in signal]
+    known = {"grid": grid, "min_confidence": min_confidence, "progress": progress, **options}
+    stream = Stream(codebook, noise_var, decoder, num_active, slot_power, checkpoint, **known)
+    return stream._decode(y)
 
 
 def detect(

@@ -52,6 +52,8 @@ class Codebook(ABC):
 
     correlation: Tensor | None = None
     """The channels' correlation over the rows, ``[n0, n0]``; None for flat fading."""
+    concentration = 1.0
+    """Σ share² over the modes. γⱼaⱼ sums over all modes, and this scales it back to that of one."""
 
     def __init__(self, length: int, size: int) -> None:
         if size < 2 or size & (size - 1):
@@ -74,6 +76,11 @@ class Codebook(ABC):
     def mean_energy(self) -> float:
         """The mean squared norm of the columns as given."""
         return float(self.energy.mean())
+
+    @cached_property
+    def equal_norms(self) -> bool:
+        """Whether all columns have the same norm, to within a percent."""
+        return bool(self.energy.max() < 1.02 * self.energy.min())
 
     @property
     def flat(self) -> "Codebook":
@@ -102,6 +109,10 @@ class Codebook(ABC):
     @abstractmethod
     def correlate(self, signal: Tensor) -> Tensor:
         """Cᴴ X: ``[..., n0, P]`` to ``[..., size, P]``."""
+
+    def real_correlation(self, waves: Tensor) -> Tensor:
+        """Re(cⱼᴴx) for every j and each row x: ``[P, n0]`` to ``[P, size]``."""
+        return self.correlate(waves.mT).mT.real
 
     def correlation_energy(self, signal: Tensor) -> Tensor:
         """‖Xᴴcⱼ‖² for every j: ``[..., n0, P]`` to ``[..., size]``."""
@@ -210,13 +221,24 @@ class DFTCodebook(Codebook):
             return (torch.exp(1j * phase) / math.sqrt(self.length)).to(indices.device, dtype)
 
         roots = self._table(("roots", indices.device, dtype), build)
-        powers = (indices.unsqueeze(-1) * self.rows.to(indices.device)) & (self.size - 1)
+        # An overflow of 32 bits is harmless, since the size divides 2^32.
+        powers = indices.int().unsqueeze(-1) * self.rows.to(indices.device, torch.int32)
+        powers &= self.size - 1
         return roots.index_select(0, powers.flatten()).view(powers.shape).mT
 
     def correlate(self, signal: Tensor) -> Tensor:
         spread = signal.new_zeros(*signal.shape[:-2], signal.shape[-1], self.size)
         spread[..., self.rows.to(signal.device)] = signal.mT / math.sqrt(self.length)
         return torch.fft.ifft(spread, norm="forward").mT
+
+    def real_correlation(self, waves: Tensor) -> Tensor:
+        # The real part has a Hermitian spectrum, which halves the transform.
+        rows, half = self.rows.to(waves.device), self.size // 2
+        weight = torch.where(rows % half == 0, 1.0, 0.5) / math.sqrt(self.length)
+        folded = torch.where(rows > half, waves.conj(), waves) * weight
+        spectrum = waves.new_zeros(len(waves), half + 1)
+        spectrum.index_add_(1, torch.minimum(rows, self.size - rows), folded)
+        return torch.fft.irfft(spectrum, self.size, norm="forward")
 
 
 class DenseCodebook(Codebook):

@@ -12,6 +12,9 @@ from uura_torch.codebook import Codebook
 _MIN_BATCH = 8
 _MAX_CONDITION = 100.0
 _SMALLEST_HALF = 20
+# Woodbury's identity pays from this n0 on, and up to this many gains per row.
+_LONG_CODEWORD = 200
+_LOW_RANK = 0.6
 
 
 def _covariance(gamma: Tensor, codebook: Codebook) -> Tensor:
@@ -48,6 +51,23 @@ def invert_covariance(signal_part: Tensor) -> Tensor:
     return torch.cholesky_inverse(_upper_factor(signal_part), upper=True)
 
 
+def invert_low_rank(gamma: Tensor, codebook: Codebook) -> tuple[Tensor, Tensor] | None:
+    """Ψ⁻¹ and ln|Ψ| by Woodbury's identity, if γ ``[2^J]`` is sparse and weak enough for that."""
+    if codebook.length < _LONG_CODEWORD or codebook.correlation is not None or gamma.ndim > 1:
+        return None
+    support = gamma.nonzero()[:, 0]
+    if len(support) > _LOW_RANK * codebook.length or float(gamma.amax()) > _MAX_CONDITION:
+        return None
+    words = codebook.columns(support, gamma.dtype.to_complex()) * gamma[support].sqrt()
+    inner = words.mH @ words
+    inner.diagonal().add_(1)
+    factor = _upper_factor(inner)
+    root = whiten(factor, words.mH)
+    transposed = root.mT @ root.conj().neg()
+    transposed.diagonal().add_(1)
+    return transposed.mT, log_determinant(factor)
+
+
 def _invert_by_halves(matrix: Tensor) -> Tensor:
     """The inverse of row-major HPD matrices ``[B, n, n]`` through the Schur complement."""
     half = matrix.shape[-1] // 2
@@ -77,6 +97,8 @@ def invert(gamma: Tensor, codebook: Codebook) -> Tensor:
         if largest == 0:
             identity = torch.eye(length, dtype=gamma.dtype.to_complex(), device=gamma.device)
             return identity.repeat(*gamma.shape[:-1], 1, 1).mT
+        if (found := invert_low_rank(gamma, codebook)) is not None:
+            return found[0]
         batched = gamma.shape[:-1].numel() >= _MIN_BATCH
         if batched and largest + 2 * float(gamma.sum(-1).amax()) / length < _MAX_CONDITION:
             transposed = _covariance(gamma, codebook).mT.reshape(-1, length, length)

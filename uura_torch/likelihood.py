@@ -17,7 +17,7 @@ from uura_torch.inverse import factorize, invert, log_determinant, whiten
 from uura_torch.selective import SelectiveCodebook
 
 # Ψ⁻¹ loses about one digit per 10 dB of received energy over the noise.
-_SINGLE_PRECISION_ENERGY = 5e3
+SINGLE_PRECISION_ENERGY = 5e3
 _MAX_GAIN_OVER_ENERGY = 8.0
 
 
@@ -55,7 +55,7 @@ class Observation(NamedTuple):
 
     def fits_single_precision(self) -> Tensor:
         """Per frame, whether the signal is weak enough for single precision."""
-        return self.energy() < _SINGLE_PRECISION_ENERGY
+        return self.energy() < SINGLE_PRECISION_ENERGY
 
 
 def observe(y: Tensor, codebook: Codebook, correlation: Tensor | None = None) -> Observation:

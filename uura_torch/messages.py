@@ -1,5 +1,6 @@
 """Messages as bits and as codeword indices, and the score of a decoded list."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,27 +13,45 @@ from uura_torch.errors import InputError
 ERASED = -1
 
 
-def bits_to_indices(bits: Any, num_bits: int) -> Tensor:
-    """``[..., L·J]`` bits, most significant first, to ``[..., L]`` zero-based indices."""
+def _widths(num_bits: Any) -> list[int] | None:
+    """J of each sub-block, if ``num_bits`` gives several."""
+    if not isinstance(num_bits, list | tuple):
+        return None
+    return [as_count("num_bits", width, 1, 62) for width in num_bits]
+
+
+def bits_to_indices(bits: Any, num_bits: int | Sequence[int]) -> Tensor:
+    """``[..., L·J]`` bits, most significant first, to ``[..., L]`` zero-based indices.
+
+    ``num_bits`` is J, or a list with the J of each sub-block.
+    """
     bits = as_integers("bits", bits * 1)
-    num_bits = as_count("num_bits", num_bits, 1, 62)
-    if bits.ndim == 0 or bits.shape[-1] % num_bits:
-        raise InputError(f"bits of shape {list(bits.shape)} do not split into blocks of {num_bits}")
+    if (widths := _widths(num_bits)) is not None:
+        if bits.ndim == 0 or bits.shape[-1] != sum(widths) or not widths:
+            raise InputError(f"bits of shape {list(bits.shape)} do not split into {widths}")
+        return torch.cat(list(map(bits_to_indices, bits.split(widths, -1), widths)), -1)
+    width = as_count("num_bits", num_bits, 1, 62)
+    if bits.ndim == 0 or bits.shape[-1] % width:
+        raise InputError(f"bits of shape {list(bits.shape)} do not split into blocks of {width}")
     if (bits.abs() > 1).any():
         raise InputError("bits must be 0 or 1 (or -1 for an erasure)")
-    blocks = bits.unflatten(-1, (bits.shape[-1] // num_bits, num_bits))
-    indices = (blocks << _shifts(num_bits, bits.device)).sum(-1)
+    blocks = bits.unflatten(-1, (bits.shape[-1] // width, width))
+    indices = (blocks << _shifts(width, bits.device)).sum(-1)
     return indices.masked_fill((blocks == ERASED).any(-1), ERASED)
 
 
-def indices_to_bits(indices: Any, num_bits: int) -> Tensor:
+def indices_to_bits(indices: Any, num_bits: int | Sequence[int]) -> Tensor:
     """``[..., L]`` indices to ``[..., L·J]`` bits. An erased sub-block gives J times -1."""
-    indices = as_integers("indices", indices)
-    num_bits = as_count("num_bits", num_bits, 1, 62)
-    if ((indices < ERASED) | (indices >= 2**num_bits)).any():
-        raise InputError(f"indices must lie in 0..{2**num_bits - 1} (or be -1 for an erasure)")
-    blocks = torch.atleast_1d(indices).unsqueeze(-1)
-    bits = (blocks >> _shifts(num_bits, indices.device)) & 1
+    indices = torch.atleast_1d(as_integers("indices", indices))
+    if (widths := _widths(num_bits)) is not None:
+        if indices.shape[-1] != len(widths) or not widths:
+            raise InputError(f"indices have {indices.shape[-1]} sub-blocks, num_bits {len(widths)}")
+        return torch.cat(list(map(indices_to_bits, indices.split(1, -1), widths)), -1)
+    width = as_count("num_bits", num_bits, 1, 62)
+    if ((indices < ERASED) | (indices >= 2**width)).any():
+        raise InputError(f"indices must lie in 0..{2**width - 1} (or be -1 for an erasure)")
+    blocks = indices.unsqueeze(-1)
+    bits = (blocks >> _shifts(width, indices.device)) & 1
     return bits.masked_fill(blocks == ERASED, ERASED).flatten(-2)
 
 

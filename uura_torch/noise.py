@@ -1,6 +1,7 @@
 """Estimating the noise variance of a frame that comes without one."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from uura_torch.errors import InputError
 from uura_torch.grid import ResourceGrid
 from uura_torch.likelihood import observe
 from uura_torch.notices import collect
+from uura_torch.slot_codebooks import SlotCodebooks
 
 _MAX_ROUNDS = 60
 _MAX_SLOTS = 4
@@ -51,28 +53,29 @@ def _fitted_level(y: Tensor, codebook: Codebook, grid: ResourceGrid, guess: floa
     return guess * fit_channels(y / math.sqrt(guess), codebook, grid).whitening.level
 
 
-def estimate_noise_var(y: Tensor, codebook: Codebook, grid: ResourceGrid | None = None) -> float:
+def estimate_noise_var(y: Any, codebook: Any, grid: ResourceGrid | None = None) -> float:
     """The power left beside the active codewords, found by detecting at ever lower noise.
 
     Users too weak to detect count as noise. ``y`` is ``[L, n0, M]``; its first sub-slots are used.
     """
-    slots = y[:_MAX_SLOTS].to(torch.complex128)
-    power = estimate = float(abs2(slots).mean())
-    loudest, counts = slots[abs2(slots).sum((1, 2)).argmax()], (0,)
+    codebooks = codebook if isinstance(codebook, SlotCodebooks) else SlotCodebooks(codebook)
+    slots = [(slot.to(torch.complex128), codebooks[n]) for n, slot in enumerate(y[:_MAX_SLOTS])]
+    power = estimate = float(abs2(torch.cat([slot for slot, _ in slots])).mean())
+    loudest, counts = max(slots, key=lambda pair: float(abs2(pair[0]).mean())), (0,)
     with collect():
         for _ in range(_MAX_ROUNDS):
             if not estimate > _RESOLVABLE * power:
                 raise _refusal("y holds no measurable noise")
             if grid is not None:
                 estimate, before = (
-                    _fitted_level(loudest, codebook, grid, estimate),
+                    _fitted_level(*loudest, grid, estimate),
                     estimate,
                 )
                 if estimate > _SETTLED_ON_GRID * before:
                     return estimate
                 continue
             energies, counts = zip(
-                *(_leftover(s, codebook, _UNDERSHOOT * estimate) for s in slots), strict=True
+                *(_leftover(*s, _UNDERSHOOT * estimate) for s in slots), strict=True
             )
             estimate, before = sum(energies) / sum(counts), estimate
             if estimate > 0.99 * before:

@@ -11,24 +11,27 @@ from uura_torch.decoders.coupled import CoupledDecoder
 from uura_torch.decoders.gain import paper_decoder
 from uura_torch.decoders.separate import SeparateDecoder
 from uura_torch.decoders.spatial import SpatialDecoder
-from uura_torch.decoders.tracking import TrackingDecoder
+from uura_torch.decoders.tracking import tracking_decoder
 from uura_torch.detectors.coordinate_descent import CoordinateDescent
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import InputError
 from uura_torch.layers import ProximalSolver
 from uura_torch.likelihood import Observation
-from uura_torch.trained import UnrolledDetector, unrolled_decoder
+from uura_torch.trained import UnrolledDetector, learned_decoder, unrolled_decoder
 
 Detector = Callable[[Observation], Tensor]
 
 DECODERS: dict[str, Callable[..., Decoder[Any]]] = {
     "paper": paper_decoder,
     "unrolled": unrolled_decoder,
-    "tracking": TrackingDecoder,
+    "tracking": tracking_decoder,
+    "learned": learned_decoder,
     "spatial": SpatialDecoder,
     "separate": SeparateDecoder,
     "coupled": CoupledDecoder,
 }
+TRAINED = {"unrolled": "decoder", "learned": "learned"}
+"""The decoders that take a checkpoint, and the shipped one that each uses by default."""
 DETECTORS: dict[str, Callable[..., Detector]] = {
     "ml": MLDetector,
     "coordinate_descent": CoordinateDescent,
@@ -44,8 +47,10 @@ def decoder_options(name: str) -> list[str]:
 
 def make_decoder(name: str, num_active: int | None, options: dict[str, Any]) -> Decoder[Any]:
     """Build a decoder, refusing options that it does not have."""
-    if "checkpoint" in options and name != "unrolled":
-        raise InputError(f"a checkpoint is for the decoder 'unrolled', not for {name!r}")
+    if "checkpoint" in options and name not in TRAINED:
+        raise InputError(
+            f"a checkpoint is for the decoders 'unrolled' and 'learned', not for {name!r}"
+        )
     check_options(f"{name!r} decoder", options, decoder_options(name))
     return DECODERS[name](num_active, **options)
 

@@ -21,8 +21,8 @@ class Result:
     """``[K̂]``: the decoder's estimate of the probability that the whole row is right."""
     provisional_indices: Tensor
     """The indices that the stream emitted at its last push, before any final pass."""
-    num_bits: int
-    """J."""
+    num_bits: int | tuple[int, ...]
+    """J, or that of each sub-slot if each has its own codebook."""
     gamma: tuple[Tensor, ...] = field(repr=False)
     """The activity vector estimated in each sub-slot, ``[2^J]`` each."""
     traces: tuple[Trace | None, ...] = field(repr=False)

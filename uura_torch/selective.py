@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import Codebook, Modes
+from uura_torch.codebook import Codebook, Modes, total_energy
 
 
 class SelectiveCodebook(Codebook):
@@ -20,6 +20,8 @@ class SelectiveCodebook(Codebook):
         super().__init__(flat.length, flat.size)
         self._flat, self.energy = flat.flat, flat.energy
         self.correlation: Tensor = correlation
+        if not correlation.is_meta:
+            self.concentration = float(total_energy(correlation.detach() + 0j)) / flat.length**2
 
     @property
     def flat(self) -> Codebook:
@@ -30,6 +32,10 @@ class SelectiveCodebook(Codebook):
         values, vectors = torch.linalg.eigh(self.correlation.detach().to(torch.complex128))
         shapes = vectors.flip(1).mT * self.length**0.5
         return Modes(shapes.contiguous(), values.flip(0).clamp(min=0) / self.length)
+
+    def over(self, flat: Codebook) -> "SelectiveCodebook":
+        """Another codebook under the same correlation."""
+        return self if flat is self._flat else SelectiveCodebook(flat, self.correlation)
 
     def _like(self, other: Tensor) -> Tensor:
         return self.correlation.to(other.device, other.dtype)
@@ -51,3 +57,6 @@ class SelectiveCodebook(Codebook):
 
     def correlate(self, signal: Tensor) -> Tensor:
         return self.flat.correlate(signal)
+
+    def real_correlation(self, waves: Tensor) -> Tensor:
+        return self.flat.real_correlation(waves)

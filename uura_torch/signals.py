@@ -11,6 +11,7 @@ from uura_torch.checks import as_tensor
 from uura_torch.codebook import Codebook, total_energy
 from uura_torch.errors import InputError, RangeWarning
 from uura_torch.notices import notify
+from uura_torch.slot_codebooks import SlotCodebooks
 
 # Beyond this ratio of received energy to noise, Ψ cannot be inverted in double precision.
 _MAX_ENERGY = 1e13
@@ -52,3 +53,23 @@ def to_noise_units(signal: Tensor, noise_var: float) -> tuple[Tensor, Tensor]:
         )
         scaled = scaled / excess.clamp(min=1).sqrt()[..., None, None]
     return scaled, noise_var * excess.clamp(min=1)
+
+
+def as_sub_slots(y: Any, codebooks: SlotCodebooks, batched: bool = True) -> list[Tensor]:
+    """The sub-slots of a frame, ``[n0, M]`` each, or ``[B, n0, M]`` each for a batch."""
+    if codebooks.shared or not isinstance(y, list | tuple):
+        layout, ranks = ("[L, n0, M] or [B, L, n0, M]", 5) if batched else ("[L, n0, M]", 4)
+        y = as_signal(y, codebooks[0], layout, range(3, ranks)).unbind(-3)
+    if len(y) == 0:
+        raise InputError("y has no sub-slots: its axis L is empty")
+    if codebooks.shared:
+        return list(y)
+    codebooks.check_count(len(y))
+    slots = [
+        as_signal(slot, codebooks[n], f"[n0, M] for sub-slot {n + 1}", range(2, 3 + batched))
+        for n, slot in enumerate(y)
+    ]
+    if len({(slot.shape[:-2], slot.shape[-1]) for slot in slots}) > 1:
+        shapes = [list(slot.shape) for slot in slots]
+        raise InputError(f"the sub-slots of y may differ only in n0, but have shapes {shapes}")
+    return slots

@@ -1,6 +1,5 @@
 """``Stream``: the boundary between a caller's sub-slots and a decoder."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +7,15 @@ import torch
 from torch import Tensor
 
 from uura_torch import limits
-from uura_torch.checks import as_count, as_positive, as_slot_power
-from uura_torch.codebook import as_codebook, total_energy
+from uura_torch.checks import (
+    as_count,
+    as_flag,
+    as_number,
+    as_positive,
+    as_slot_power,
+    check_slot_power,
+)
+from uura_torch.codebook import total_energy
 from uura_torch.decoders.base import Report, SubSlot
 from uura_torch.detectors.spectrum import ChannelFit, fit_channels
 from uura_torch.errors import InputError, UuraWarning
@@ -17,9 +23,11 @@ from uura_torch.grid import ResourceGrid, as_grid
 from uura_torch.layers import Trace
 from uura_torch.mismatch import check_frame, check_sub_slot, real_valued
 from uura_torch.notices import notify, warn_once
+from uura_torch.progress import report_status, status_line
 from uura_torch.registry import make_decoder
 from uura_torch.result import Result
-from uura_torch.signals import as_signal, real_dtype, to_noise_units
+from uura_torch.signals import as_signal, as_sub_slots, real_dtype, to_noise_units
+from uura_torch.slot_codebooks import SlotCodebooks
 
 # The model is tested on the first sub-slot that exceeds either of these, in noise units.
 _IDLE_ENERGY = 1.3
@@ -60,21 +68,28 @@ class Stream:
         checkpoint: Any = None,
         *,
         grid: ResourceGrid | str | None = None,
+        min_confidence: float = 0.0,
+        progress: bool = False,
         **options: Any,
     ) -> None:
-        self.codebook = as_codebook(codebook)
-        self.grid = None if grid is None else as_grid(grid, self.codebook.length)
+        self._codebooks = SlotCodebooks(codebook)
+        self.codebook = self._codebooks.plain()
+        self.grid = None if grid is None else as_grid(grid)
+        for each in self._codebooks.all if self.grid else ():
+            as_grid(self.grid, each.length)
+        self.min_confidence = as_number("min_confidence", min_confidence, 0, 1)
+        self._verbose = as_flag("progress", progress)
         self.noise_var = as_positive("noise_var", noise_var)
         self.slot_power = None if slot_power is None else as_slot_power(slot_power)
         if num_active is not None:
             num_active = as_count("num_active", num_active)
-            if num_active > self.codebook.size:
-                raise InputError(
-                    f"num_active is {num_active}, above the {self.codebook.size} codewords (2^J)"
-                )
+            if num_active > (size := min(each.size for each in self._codebooks.all)):
+                raise InputError(f"num_active is {num_active}, above the {size} codewords (2^J)")
             limits.check_at_most("num_active", num_active, limits.MAX_USERS)
         if checkpoint is not None:
             options["checkpoint"] = checkpoint
+        if decoder == "coupled" and len({each.size for each in self._codebooks.all}) > 1:
+            raise InputError("the tree code of 'coupled' needs the same J in every sub-slot")
         self._decoder = make_decoder(decoder, num_active, options)
         self._warned: set[type[Warning]] = set()
         self._restart()
@@ -87,7 +102,7 @@ class Stream:
 
         A sub-slot that is refused leaves the stream as it was.
         """
-        signal = as_signal(y, self.codebook, "[n0, M]", range(2, 3))
+        signal = as_signal(y, self._codebooks[len(self._progress.gamma)], "[n0, M]", range(2, 3))
         with warn_once(self._warned):
             self._advance(signal)
             return self._result(final=False)
@@ -96,13 +111,13 @@ class Stream:
         """The final result for the sub-slots pushed. Some decoders revise earlier bits here."""
         if not self._progress.gamma:
             raise InputError("the stream has no sub-slot yet: push one first")
-        with warn_once(self._warned):
+        with warn_once(self._warned), status_line(self._verbose):
             return self._result(final=True)
 
     def _advance(self, signal: Tensor) -> None:
         progress = self._progress
         position = len(progress.gamma)
-        check_length(position + 1, self.codebook.size)
+        _check_length(position + 1, self._codebooks[position].size)
         if position and signal.shape[-1] != progress.num_antennas:
             raise InputError(
                 f"this sub-slot has {signal.shape[-1]} antennas, earlier ones "
@@ -115,7 +130,7 @@ class Stream:
             if self.grid is not None and not (progress.fit and progress.fit.informed):
                 y, _ = to_noise_units(signal, self.noise_var)
                 fit, unfitted = (
-                    fit_channels(y, self.codebook, self.grid),
+                    fit_channels(y, self._codebooks[position], self.grid),
                     (*progress.unfitted, signal.clone()),
                 )
                 if fit.informed:
@@ -128,14 +143,18 @@ class Stream:
         self._progress = progress
 
     def _power(self, position: int) -> float:
-        return 1.0 if self.slot_power is None else float(self.slot_power[position])
+        """The sub-slot's power over the first one's at power 1, the columns' norms included."""
+        norms = self._codebooks[position].mean_energy / self._codebooks[0].mean_energy
+        return norms * (1.0 if self.slot_power is None else float(self.slot_power[position]))
 
     def _step(self, progress: _Progress, signal: Tensor) -> _Progress:
         position = len(progress.gamma)
         y, noise_var = to_noise_units(signal, self.noise_var)
         # Gains stay in the first sub-slot's unit even if the noise had to be raised in this one.
         unit = progress.unit if position else float(noise_var)
-        codebook = self.codebook if progress.fit is None else progress.fit.codebook
+        codebook = self._codebooks[position]
+        if progress.fit is not None:
+            codebook = progress.fit.codebook.over(codebook)
         slot = SubSlot(y, codebook, self._power(position) * unit / float(noise_var), progress.fit)
         energy, checked = float(total_energy(y)) / y.numel(), progress.checked
         with torch.inference_mode():
@@ -145,7 +164,7 @@ class Stream:
                 checked = True
                 if noise_var == self.noise_var:
                     notify(self._misfit(slot, report))
-        gamma = report.gamma * (noise_var / self.codebook.energy.to(y.device))
+        gamma = report.gamma * (noise_var / codebook.energy.to(y.device))
         trace = report.trace and Trace(*(field.clone() for field in report.trace))
         return replace(
             progress,
@@ -167,8 +186,10 @@ class Stream:
         progress = self._progress
         powers = self._power(0), self._power(len(progress.gamma) - 1)
         first, last = (min(powers) / power for power in powers)
-        scale = self.codebook.energy.to(progress.gamma[0].device) / progress.unit
-        gammas = progress.gamma[0] * scale * first, progress.gamma[-1] * scale * last
+        ends = [self._codebooks[position] for position in (0, len(progress.gamma) - 1)]
+        norms = [end.energy.to(progress.gamma[0].device) / progress.unit for end in ends]
+        gammas = progress.gamma[0] * norms[0] * first, progress.gamma[-1] * norms[1] * last
+        last *= ends[1].length / ends[0].length
         energies = 1 + (progress.energies[0] - 1) * first, 1 + (progress.energies[1] - 1) * last
         counts = not self._decoder.learns_noise
         return check_frame(gammas, energies, progress.num_antennas, num_rows, counts)
@@ -184,23 +205,37 @@ class Stream:
         if final:
             notify(self._frame_misfit(len(estimate.indices)))
         dtype = progress.gamma[-1].dtype
+        kept, emitted = (e.confidence >= self.min_confidence for e in (estimate, provisional))
         return Result(
-            indices=estimate.indices.clone(),
-            gains=(estimate.gains * (progress.unit / self.codebook.mean_energy)).to(dtype),
-            confidence=estimate.confidence.to(dtype, copy=True),
-            provisional_indices=provisional.indices.clone(),
-            num_bits=self.codebook.num_bits,
+            indices=estimate.indices[kept],
+            gains=(estimate.gains[kept] * (progress.unit / self._codebooks[0].mean_energy)).to(
+                dtype
+            ),
+            confidence=estimate.confidence[kept].to(dtype),
+            provisional_indices=provisional.indices[emitted],
+            num_bits=self._codebooks.num_bits(len(progress.gamma)),
             gamma=progress.gamma,
             traces=progress.traces,
         )
 
-    def _decode_frame(self, frame: Iterable[Tensor]) -> Result:
+    def _decode(self, y: Any) -> Result | list[Result]:
+        """What :func:`decode` does."""
+        slots = as_sub_slots(y, self._codebooks)
+        _check_length(len(slots), self._codebooks[0].size)
+        check_slot_power(self.slot_power, len(slots))
+        with warn_once(set()), status_line(self._verbose):
+            if slots[0].ndim == 2:
+                return self._decode_frame(slots)
+            return [self._decode_frame(list(frame)) for frame in zip(*slots, strict=True)]
+
+    def _decode_frame(self, frame: list[Tensor]) -> Result:
         self._restart()
-        for signal in frame:
+        for position, signal in enumerate(frame, 1):
+            report_status(f"sub-slot {position} of {len(frame)}")
             self._advance(signal)
         return self._result(final=True)
 
 
-def check_length(num_slots: int, size: int) -> None:
+def _check_length(num_slots: int, size: int) -> None:
     limits.check_at_most("L (sub-slots)", num_slots, limits.MAX_SLOTS)
     limits.check_bytes(f"γ for {num_slots} sub-slots", 8 * num_slots * size)

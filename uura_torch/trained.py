@@ -1,4 +1,4 @@
-"""The ``unrolled`` detector and decoder: a checkpoint's solver, watched for unfamiliar input."""
+"""The detector and the decoders that run a checkpoint: ``unrolled`` and ``learned``."""
 
 import copy
 import math
@@ -7,24 +7,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from uura_torch.checks import as_choice
+from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.gain import GainDecoder
+from uura_torch.decoders.tracking import SWEEPS, TrackingDecoder
+from uura_torch.decoders.tracking.models import LearnedModel
 from uura_torch.detectors.ml import MLDetector
-from uura_torch.errors import ConvergenceWarning, RangeWarning
+from uura_torch.errors import ConvergenceWarning, InputError, RangeWarning
 from uura_torch.io.checkpoint import load_checkpoint
-from uura_torch.layers import Classes, Solution
+from uura_torch.layers import Classes, Solution, UnrolledSolver
+from uura_torch.layers.state import log_gain
 from uura_torch.likelihood import Observation
 from uura_torch.notices import notify
 
 # The count and the gains are estimates, so they get some room before a warning.
 _COUNT_SLACK = 1.25
 _SNR_SLACK_DB = 6.0
+# The layers leave tiny gains on most codewords. The tracker looks at those above this, over 1/√M.
+_LEAST_GAIN = 0.3
 
 
 class TrainedSolver:
     """Runs a checkpoint on the input's device, in single precision where that is enough."""
 
     def __init__(self, checkpoint: Any) -> None:
-        self.solver, self.training_range = load_checkpoint(checkpoint)
+        self.solver, self.training_range, *_ = load_checkpoint(checkpoint)
         self.architecture = self.solver.architecture
 
     def __call__(
@@ -102,3 +109,44 @@ def unrolled_decoder(
     solver = TrainedSolver("decoder" if checkpoint is None else checkpoint)
     form = solver.architecture
     return GainDecoder(num_active, solver, form.start, form.first_slot, threshold, trace)
+
+
+class LayerDetection:
+    """The unrolled layers as the tracker's detector, with its classes as their centres."""
+
+    def __init__(self, solver: UnrolledSolver) -> None:
+        self.solver = solver
+
+    def __call__(self, slot: SubSlot, gains: Tensor | None) -> Tensor:
+        if next(self.solver.parameters()).device != slot.y.device:
+            self.solver = copy.deepcopy(self.solver).to(slot.y.device)
+        observation = slot.observation()
+        if observation.fits_single_precision():
+            observation = observation.to(torch.complex64)
+        start, classes = observation.zeros(), None
+        if gains is not None:
+            classes = Classes(log_gain(gains).to(start), slot.codeword_power().log().to(start))
+        gamma = self.solver(start, observation, classes).gamma.double()
+        return gamma * (gamma > _LEAST_GAIN / math.sqrt(observation.num_antennas))
+
+
+def learned_decoder(
+    num_active: int | None,
+    *,
+    checkpoint: Any = None,
+    detector: str | None = None,
+    sweeps: int = SWEEPS,
+) -> TrackingDecoder:
+    """The tracker with a checkpoint's channel model.
+
+    ``detector`` is ``ml`` or ``unrolled``; by default, the one that the checkpoint names.
+    """
+    loaded = load_checkpoint("learned" if checkpoint is None else checkpoint)
+    if loaded.channel_model is None:
+        raise InputError(
+            f"the checkpoint {str(checkpoint)!r} has no channel model: it is for the decoder "
+            "'unrolled'. Train one from the config 'quick' or 'learned'"
+        )
+    layers = as_choice("detector", detector or loaded.detector, ("ml", "unrolled")) == "unrolled"
+    detection = LayerDetection(loaded.solver) if layers else None
+    return TrackingDecoder(num_active, LearnedModel(loaded.channel_model), detection, sweeps)

@@ -103,7 +103,8 @@ def simulate(
         raise InputError(f"--channels needs a .npy file of numbers, not {channels}")
     frame = simulation.simulate(scenario, generator, fading)
     save_frame(target, frame, force)
-    click.echo(f"wrote {target}: {scenario.num_active} users, y of shape {list(frame.y.shape)}")
+    shape = [list(slot.shape) for slot in frame.y] if scenario.has_own_codebooks else list(frame.y.shape)
+    click.echo(f"wrote {target}: {scenario.num_active} users, y of shape {shape}")
 
 
 @click.command()
@@ -164,10 +165,10 @@ def encode(
     "--decoder",
     default="paper",
     show_default=True,
-    help="paper, unrolled, tracking, spatial, separate or coupled.",
+    help="paper, unrolled, tracking, learned, spatial, separate or coupled.",
 )
 @click.option("--num-active", type=int, help="The number of users [default: estimated].")
-@click.option("--checkpoint", help="A model.safetensors file, for --decoder unrolled.")
+@click.option("--checkpoint", help="A model.safetensors file, for unrolled or learned.")
 @click.option("--codebook", type=_path, help="A file with the codebook, if FILE has none.")
 @click.option("--codebook-size", type=int, help="2^J, for a codebook stored as DFT rows alone.")
 @click.option("--noise-var", type=float, help="Noise variance [default: the file's, or estimated].")
@@ -179,6 +180,7 @@ def encode(
 @_ofdm_options({})
 @click.option("--start", type=int, help="The frame's first sample [default: annotated, or 0].")
 @_form
+@click.option("--min-confidence", default=0.0, help="List only messages at least this likely.")
 @click.option("--partial", is_flag=True, help="Also list rows with erased sub-blocks.")
 @click.option("--json", "as_json", is_flag=True, help="Print only JSON on standard output.")
 @click.option("-o", "--output", "--out", type=_path, help="Save as .json, .csv, .npz or .mat.")
@@ -190,6 +192,7 @@ def decode(
     num_active: int | None,
     checkpoint: str | None,
     form: str,
+    min_confidence: float,
     partial: bool,
     as_json: bool,
     output: Path | None,
@@ -204,6 +207,7 @@ def decode(
     from uura_torch.io.results import check_result_path, message_records
     from uura_torch.messages import score
     from uura_torch.registry import decoder_options
+    from uura_torch.slot_codebooks import SlotCodebooks
 
     options = {
         "decoder": decoder,
@@ -218,6 +222,7 @@ def decode(
             "num_active",
             "slot_power",
             "grid",
+            "min_confidence",
             "out",
             *decoder_options(options["decoder"]),
         ],
@@ -234,8 +239,8 @@ def decode(
     frame = load_frame(file, **reading)
     if frame.noise_estimated:
         click.echo(f"noise variance estimated from the data: {frame.noise_var:.4g}", err=as_json)
-    options = {"slot_power": frame.slot_power, **options}
-    result = api.decode(frame.y, frame.codebook, frame.noise_var, grid=frame.grid, **options)
+    options = {"slot_power": frame.slot_power, "min_confidence": min_confidence, **options}
+    result = api.decode(frame.y, frame.codebook, frame.noise_var, grid=frame.grid, progress=True, **options)
     if output is not None:
         save_result(output, result, force, partial)
 
@@ -246,7 +251,7 @@ def decode(
         keys = dict.fromkeys(("indices", "bits", form))
         click.echo(json.dumps({"messages": [{key: r[key] for key in keys} for r in records]}))
     else:
-        unit = frame.noise_var / float(frame.codebook.energy.mean())
+        unit = frame.noise_var / SlotCodebooks(frame.codebook)[0].mean_energy
         for record in records:
             record["snr_db"] = f"{10 * math.log10(max(record['gain'] / unit, 1e-30)):.1f}"
             record["confidence"] = f"{record['confidence']:.2f}"

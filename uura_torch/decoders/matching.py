@@ -8,6 +8,8 @@ from torch import Tensor
 
 from uura_torch.messages import ERASED
 
+_BLOCK = 128
+
 
 def take(values: Tensor, choice: Tensor, fill: float) -> Tensor:
     """``values[choice]`` along axis 0, with ``fill`` where the choice is none."""
@@ -66,3 +68,16 @@ def match_probability(
 def row_argmax(scores: Tensor) -> Tensor:
     """``scores.argmax(1)``. On a CPU, NumPy's is ten times faster than torch's."""
     return torch.from_numpy(scores.numpy().argmax(1)) if scores.is_cpu else scores.argmax(1)
+
+
+def largest(scores: Tensor, count: int) -> Tensor:
+    """The positions of the ``count`` largest entries of each row, in no order.
+
+    ``topk`` is slow on long rows, so it only gets the blocks whose maxima are the largest.
+    """
+    length = scores.shape[1]
+    if length % _BLOCK or length < 8 * _BLOCK * count:
+        return scores.topk(min(count, length), sorted=False).indices
+    blocks = scores.unflatten(1, (-1, _BLOCK)).amax(-1).topk(count, sorted=False).indices
+    within = (blocks[..., None] * _BLOCK + torch.arange(_BLOCK, device=scores.device)).flatten(1)
+    return within.gather(1, scores.gather(1, within).topk(count, sorted=False).indices)

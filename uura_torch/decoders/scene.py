@@ -10,15 +10,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import Codebook, abs2
+from uura_torch.codebook import Codebook, abs2, total_energy
 from uura_torch.decoders.base import SubSlot
+from uura_torch.decoders.matching import largest
 from uura_torch.detectors.residual import SpatialResidual
 from uura_torch.detectors.whitening import Whitening
-from uura_torch.inverse import invert_covariance
+from uura_torch.inverse import invert, invert_covariance
+from uura_torch.likelihood import SINGLE_PRECISION_ENERGY
 
 # Noise is only taken as stronger along a direction beyond this many standard deviations.
 _DEVIATIONS = 2.0
 _LARGEST_FLOOR_STEP = 2.0
+# Within these bounds a channel's phase is known well enough to rank codewords by the real part.
+_COHERENT, _COHERENT_DOUBT = 0.9, 0.3
 # Up to this factor, a residual that is too strong is put down to users who are yet to be found.
 # Taking it for noise would hide them.
 _USERS_MISFIT = 1.5
@@ -34,23 +38,24 @@ class Basis:
             self._outer = self.shapes[:, :, None] * self.shapes[:, None].conj()
             self._rest = codebook.correlation - torch.tensordot(self.shares + 0j, self._outer, 1)
 
-    def words(self, codebook: Codebook, indices: Tensor) -> Tensor:
+    def words(self, codebook: Codebook, indices: Tensor, dtype: torch.dtype) -> Tensor:
         """Each codeword times each mode, ``[S·R, n0]``."""
-        words = codebook.columns(indices).mT
-        return words if self.flat else (words[:, None] * self.shapes).flatten(0, 1)
+        words = codebook.columns(indices, dtype).mT
+        return words if self.flat else (words[:, None] * self.shapes.to(dtype)).flatten(0, 1)
 
-    def covariance(self, codebook: Codebook, gamma: Tensor, totals: Tensor) -> Tensor:
-        """From each mode's variance ``[R, 2^J]`` and each codeword's whole power ``[2^J]``."""
+    def inverse(self, codebook: Codebook, gamma: Tensor) -> Tensor:
+        """Ψ⁻¹ from each mode's variance ``[R, 2^J]``, followed on a grid by the whole power."""
         if self.flat:
-            return codebook.covariance(gamma[0])
-        parts = codebook.flat.covariance(torch.cat([gamma, totals[None]]))
-        return (parts[:-1] * self._outer).sum(0) + parts[-1] * self._rest
+            return invert(gamma[0], codebook)
+        parts = codebook.flat.covariance(gamma)
+        followed = (parts[:-1] * self._outer.to(parts)).sum(0)
+        return invert_covariance(followed + parts[-1] * self._rest.to(parts))
 
     def quadratic_forms(self, codebook: Codebook, matrix: Tensor) -> Tensor:
         """wᴴAw for each codeword times each mode, ``[R, 2^J]``."""
         if self.flat:
             return codebook.quadratic_forms(matrix)[None]
-        return codebook.flat.quadratic_forms(matrix * self._outer.mT)
+        return codebook.flat.quadratic_forms(matrix * self._outer.mT.to(matrix))
 
 
 class View(NamedTuple):
@@ -94,20 +99,23 @@ class Scene:
     ) -> None:
         """``support`` is ascending, ``variances`` is ``[S, R]`` and ``means`` ``[S, R, M]``."""
         slot, basis, _ = view
-        codebook, residual = slot.codebook, slot.y
+        codebook = slot.codebook
         self.view, self.support, self.floor = view, support, floor
         self._variances, self._means = variances, means
         self._candidates: Snapshots | None = None
         power = slot.codeword_power(support)[:, None]
-        energy = variances
+        gains = variances * (power / floor)
+        single = max(float(gains.sum()), float(total_energy(slot.y)) / slot.y.shape[-1] / floor) < SINGLE_PRECISION_ENERGY
+        residual = slot.y.to(torch.complex64 if single else torch.complex128)
         if means is not None:
-            sent = (means * power.sqrt()[..., None]).flatten(0, 1)
-            residual = residual - basis.words(codebook, support).mT @ sent
-            energy = variances if basis.flat else variances + abs2(means).mean(-1)
-        gamma = power.new_zeros(len(basis.shares) + 1, codebook.size)
-        gamma[:-1, support] = (variances * (power / floor)).T
-        gamma[-1, support] = (energy * (power / floor)).sum(-1) / basis.shares.sum()
-        inverse = invert_covariance(basis.covariance(codebook, gamma[:-1], gamma[-1]))
+            sent = (means * power.sqrt()[..., None]).flatten(0, 1).to(residual)
+            residual = residual - basis.words(codebook, support, sent.dtype).mT @ sent
+        if not basis.flat:
+            cancelled = 0 if means is None else abs2(means).mean(-1) * (power / floor)
+            gains = torch.cat([gains, (gains + cancelled).sum(-1, True) / basis.shares.sum()], 1)
+        gamma = residual.real.new_zeros(gains.shape[1], codebook.size)
+        gamma[:, support] = gains.T.to(gamma)
+        inverse = basis.inverse(codebook, gamma)
         self._filtered = inverse @ residual
         self._expected = basis.quadratic_forms(codebook, inverse).clamp_(min=1e-15)
         self.residual = SpatialResidual.of(inverse, self._filtered, floor)
@@ -134,6 +142,7 @@ class Scene:
         for a weak user there.
         """
         rows, freedom, _ = self.residual
+        directions = directions.to(rows)
         if rows.shape[1] < len(rows):
             energy = ((directions @ self._gram) * directions.conj()).real.sum(-1)
         else:
@@ -147,13 +156,14 @@ class Scene:
     def leftover(self) -> Tensor:
         """An unbiased estimate of a small signal that the model lacks, ``[n0, M]`` at power 1."""
         slot = self.view.slot
-        return self._filtered * (len(slot.y) / self.residual.weight / slot.power**0.5)
+        return self._filtered.to(slot.y) * (len(slot.y) / self.residual.weight / slot.power**0.5)
 
     def snapshots(self, indices: Tensor) -> Snapshots:
         """The snapshots of the given codewords."""
         slot, basis, _ = self.view
-        power, expected = slot.codeword_power(indices)[:, None], self._expected[:, indices].T
-        seen = (basis.words(slot.codebook, indices) @ self._filtered.conj()).conj()
+        power, expected = slot.codeword_power(indices)[:, None], self._expected[:, indices].T.double()
+        words = basis.words(slot.codebook, indices, self._filtered.dtype)
+        seen = (words @ self._filtered.conj()).conj()
         values = seen.unflatten(0, expected.shape) * (power.rsqrt() / expected)[..., None]
         noise = self.floor / (expected * power)
         if len(self.support):
@@ -177,26 +187,36 @@ class Scene:
 
     def outstanding(self, count: int) -> Tensor:
         """The ``count`` codewords with the most energy that the model does not explain."""
-        return self._unexplained.topk(min(count, len(self._unexplained))).indices
+        return largest(self._unexplained[None], count)[0]
 
     @cached_property
     def _unexplained(self) -> Tensor:
         slot, basis, _ = self.view
-        expected = self._expected[0] if basis.flat else basis.shares @ self._expected
+        expected = self._expected[0] if basis.flat else basis.shares.to(self._expected) @ self._expected
         return (slot.codebook.correlation_energy(self._filtered) / expected).float()
 
-    def projections(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """For channels ``[K, R, M]``, every codeword's matched filter output and its variance.
+    def _waves(self, vectors: Tensor) -> Tensor:
+        """The residual combined over the antennas for each of the channels ``[K, R, M]``."""
+        basis, filtered = self.view.basis, self._filtered.to(torch.complex64)
+        waves = vectors.to(filtered).conj() @ filtered.mT
+        return waves[:, 0] if basis.flat else (waves * basis.shapes.conj().to(waves)).sum(1)
 
-        The output, ``[K, 2^J]``, has the mean ``variance`` for the codeword that carries the
-        channel, and zero for any other. Single precision; the means of the support are left out.
+    def matches(self, vectors: Tensor, coherence: Tensor, doubt: Tensor) -> Tensor:
+        """Scores ``[K, 2^J]`` that rank the codewords outside the support for carrying a channel.
+
+        The channel is ``vectors [K, R, M]`` times a factor of mean ``coherence`` and variance
+        ``doubt``, both ``[K]``.
         """
-        slot, basis, _ = self.view
-        beams = (vectors.conj() @ self._filtered.mT * basis.shapes.conj()).sum(1)
+        slot = self.view.slot
+        codebook, waves = slot.codebook, self._waves(vectors)
+        if codebook.equal_norms and float(coherence.min()) > _COHERENT and float(doubt.median()) < _COHERENT_DOUBT:
+            return codebook.real_correlation(waves)
         power = slot.codeword_power().float() / self.floor
-        output = slot.codebook.correlate(beams.mT.to(torch.complex64)).mT
-        scale = (power / self.floor).sqrt()
-        return output * scale, abs2(vectors).sum(-1).float() @ (self._expected.float() * power)
+        output = codebook.correlate(waves.mT).mT * (power / self.floor).sqrt()
+        strength = abs2(vectors).sum(-1).float() @ (self._expected.float() * power)
+        pull, spread = coherence.float()[:, None], doubt.float()[:, None]
+        fit = abs2(output) * spread + pull * (2 * output.real - pull * strength)
+        return fit / (1 + spread * strength)
 
     def gamma(self, indices: Tensor) -> Tensor:
         """An activity vector with the snapshots' energy on ``indices`` and zero elsewhere."""

@@ -22,7 +22,7 @@ def idle_quantile(num_antennas: int, probability: float) -> float:
 
 def significance(gamma: Tensor, observation: Observation) -> Tensor:
     """1 + γⱼ/νⱼ, where νⱼ = 1/aⱼ - γⱼ is the noise and interference that codeword j meets."""
-    expected = statistics(gamma, observation).expected
+    expected = statistics(gamma, observation).expected * observation.codebook.concentration
     return 1 / (1 - gamma * expected).clamp(min=torch.finfo(gamma.dtype).eps)
 
 

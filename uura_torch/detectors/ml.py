@@ -9,7 +9,7 @@ from torch import Tensor
 from uura_torch.checks import as_choice, as_count, as_positive
 from uura_torch.codebook import Codebook, total_energy
 from uura_torch.errors import ConvergenceWarning
-from uura_torch.inverse import factorize, log_determinant, whiten
+from uura_torch.inverse import factorize, invert_low_rank, log_determinant, whiten
 from uura_torch.likelihood import Observation, observe, statistics_from_inverse
 from uura_torch.notices import notify
 
@@ -29,7 +29,7 @@ _MAJOR_MODE = 0.2
 
 class _Point(NamedTuple):
     gamma: Tensor
-    factor: Tensor
+    factor: Tensor | None
     inverse: Tensor
     filtered: Tensor
     value: float
@@ -123,6 +123,11 @@ def _evaluate(gamma: Tensor | None, observation: Observation) -> _Point:
         identity = torch.eye(len(samples), dtype=samples.dtype, device=samples.device)
         return _Point(observation.zeros(), identity, identity, samples, float(observation.energy()))
     gamma = gamma.to(samples.real.dtype)
+    if samples.dtype == torch.complex64 and (found := invert_low_rank(gamma, observation.codebook)):
+        inverse, log_volume = found
+        filtered = inverse @ samples
+        fit = torch.vdot(samples.flatten(), filtered.flatten()).real
+        return _Point(gamma, None, inverse, filtered, float(log_volume + fit))
     factor = factorize(gamma, observation.codebook)
     inverse = torch.cholesky_inverse(factor, upper=True)
     filtered = inverse @ samples
@@ -164,7 +169,7 @@ def _curvature(
     owners = None
     if observation.codebook.correlation is not None:
         words, owners = _in_modes(words, point.gamma[chosen] * scale, observation.codebook)
-    if words.dtype == torch.complex64:
+    if words.dtype == torch.complex64 or point.factor is None:
         gram = _packed_products(words @ point.inverse.mT, words)
     else:
         white = whiten(point.factor, words.mT).mT.contiguous()

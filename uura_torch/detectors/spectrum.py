@@ -100,6 +100,8 @@ def fit_channels(y: Tensor, codebook: Codebook, grid: ResourceGrid) -> ChannelFi
                 before, whitening = whitening, refitted(whitening, y, residual)
                 gamma, white = gamma * (before.level / whitening.level), whitening.apply(y)
     share = float((residual.gamma * selective.quadratic_forms(residual.inverse)).max())
-    informed = share > 1 - 1 / idle_quantile(y.shape[-1], _FALSE_USERS / codebook.size)
+    informed = share * selective.concentration > 1 - 1 / idle_quantile(
+        y.shape[-1], _FALSE_USERS / codebook.size
+    )
     load = float(residual.gamma.sum()) / codebook.length
     return ChannelFit(selective, grid, whitening, load, informed)

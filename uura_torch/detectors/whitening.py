@@ -46,6 +46,8 @@ class Whitening(NamedTuple):
     """``[M, I]``, orthonormal."""
     damping: Tensor | None = None
     """``[I]``: the share of the amplitude that is taken out along each interferer."""
+    peak: float = 1.0
+    """The highest level so far, the stated one included."""
 
     def suppressed_part(self, rows: Tensor) -> Tensor:
         """What suppressing the interferers takes away from ``rows [..., M]``."""
@@ -122,7 +124,7 @@ def _less_users(level: float, assumed: float, share: float) -> float:
     return min(level, max(level * (1 - share), assumed))
 
 
-def _departure(residual: SpatialResidual, undetected: float = 0.0) -> float:
+def _departure(residual: SpatialResidual, undetected: float = 0.0, peak: float = 1.0) -> float:
     """0 if the residual is white, and else the factor by which its worst direction is off."""
     rows, freedom, _ = residual
     level, _, values = _factors(rows, freedom, vectors=False)
@@ -130,7 +132,7 @@ def _departure(residual: SpatialResidual, undetected: float = 0.0) -> float:
         return 0.0
     if _uneven(abs2(rows).sum(0), freedom):
         return math.inf
-    noise = _less_users(level, 1.0, undetected / freedom)
+    noise = _less_users(level, peak, undetected / freedom)
     allowed = max(math.log(_LEVEL_TOLERANCE), _DEVIATIONS / math.sqrt(freedom * rows.shape[-1]))
     off = max(noise, 1 / noise) if abs(math.log(noise)) > allowed else 0.0
     return max([off, *(values / (level * _edge(rows.shape[-1], freedom))).tolist()])
@@ -141,7 +143,9 @@ def is_white(residual: SpatialResidual) -> bool:
     return _departure(residual) == 0
 
 
-def refitted(whitening: Whitening, y: Tensor, residual: Residual) -> Whitening:
+def refitted(
+    whitening: Whitening, y: Tensor, residual: Residual, may_fall: bool = True
+) -> Whitening:
     """The whitening that the unwhitened ``y`` asks for, with the users of ``residual``."""
     rows, freedom, _ = SpatialResidual.of(residual.inverse, residual.inverse @ y)
     balance = torch.ones_like(rows[0].real) if whitening.balance is None else whitening.balance
@@ -156,10 +160,12 @@ def refitted(whitening: Whitening, y: Tensor, residual: Residual) -> Whitening:
     level, vectors, values = _factors(rows * balance, freedom)
     resolvable = float(total_energy(y * balance)) / (y.shape[-1] * _MAX_ENERGY)
     level = max(level, whitening.level / _LARGEST_DROP, resolvable)
-    noise = _less_users(level, whitening.level, residual.undetected / freedom)
+    noise = _less_users(level, whitening.peak, residual.undetected / freedom)
+    noise = noise if may_fall else max(noise, whitening.level)
+    whitening = Whitening(noise, whitening.balance, peak=max(noise, whitening.peak))
     if len(values) == 0:
-        return Whitening(noise, whitening.balance)
-    return Whitening(noise, whitening.balance, vectors, 1 - (level / values).clamp(max=1).sqrt())
+        return whitening
+    return whitening._replace(interferers=vectors, damping=1 - (noise / values).clamp(max=1).sqrt())
 
 
 def learn_whitening(
@@ -171,14 +177,19 @@ def learn_whitening(
     """
     for count in range(_MAX_ROUNDS):
         residual = Residual.beside_clear(gamma, whitening.apply(y), codebook)
-        departure = _departure(residual.spatial, residual.undetected)
+        departure = _departure(
+            residual.spatial, residual.undetected, whitening.peak / whitening.level
+        )
         # An estimate made beside a poor detection is refined once, even if it passes the test.
         if departure == 0 and count == 0:
             break
-        before, whitening = whitening, refitted(whitening, y, residual)
+        # ML spends dimensions on a strong interferer, which leaves too little noise to be seen.
+        rows, freedom, _ = residual.spatial
+        coloured = departure > _DETECT_AGAIN and len(_factors(rows, freedom, False).values) > 0
+        before, whitening = whitening, refitted(whitening, y, residual, not coloured)
         rescale = before.level / whitening.level
         if departure < _DETECT_AGAIN:
             return whitening, gamma * rescale
-        start = residual.gamma * rescale
+        start = None if coloured else residual.gamma * rescale
         gamma = quick_detection(whitening.apply(y), codebook, entry_deviations, start)
     return whitening, gamma

@@ -1,5 +1,6 @@
 """One decoder on one frame, and the figures taken from it."""
 
+import copy
 import inspect
 import time
 from collections.abc import Callable, Mapping
@@ -51,7 +52,7 @@ def run_stream(
             first_list = partial.indices[:, 0]
     result = stream.finish()
     seconds = time.perf_counter() - start
-    gamma = torch.stack(result.gamma)
+    gamma = torch.cat(result.gamma)
     if first_slot is None and len(result.indices):
         first_slot, first_seconds = len(frame.y), seconds
     return Run(
@@ -79,7 +80,9 @@ def run_callable(
         k: v for k, v in offered.items() if v is not None and (takes_any or k in parameters)
     }
     start = time.perf_counter()
-    output = function(frame.y.clone(), frame.codebook, frame.noise_var, **keywords, **options)
+    output = function(
+        copy.deepcopy(frame.y), frame.codebook, frame.noise_var, **keywords, **options
+    )
     seconds = time.perf_counter() - start
     rows = output if isinstance(output, Tensor) else getattr(output, "indices", output)
     indices = as_integers("the decoder's output", rows)
@@ -105,7 +108,9 @@ def measure(run: Run, frame: SimulatedFrame) -> Figures:
     first_list = run.indices[:, 0] if run.first_list is None else run.first_list
     mse = None
     if run.gamma is not None:
-        mse = float(((run.gamma - frame.true_gamma()) / frame.noise_var).square().mean())
+        mse = float(
+            ((run.gamma - torch.cat(list(frame.true_gamma()))) / frame.noise_var).square().mean()
+        )
     return {
         "messages": final.sent,
         "errors": final.missed + final.false,

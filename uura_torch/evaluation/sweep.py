@@ -21,6 +21,7 @@ from uura_torch.io.checkpoint import checkpoint_path
 from uura_torch.io.config import build, load_settings
 from uura_torch.io.run_folder import claim_folder
 from uura_torch.progress import progress_bar
+from uura_torch.registry import TRAINED
 
 # These change how far or where a sweep runs, not what any frame gives.
 _FREE_KEYS = ("out", "workers", "scheduler", "min_frames", "max_frames", "target_errors")
@@ -63,9 +64,9 @@ def _decoder_entries(decoders: Any) -> tuple[list[Any], dict[int, Callable[..., 
 def _checkpoint_digests(lines: Sequence[Contender]) -> dict[str, str]:
     """So that a sweep cannot resume with weights that were retrained in between."""
     paths = {
-        line.label: checkpoint_path(line.options.get("checkpoint") or "decoder")
+        line.label: checkpoint_path(line.options.get("checkpoint") or TRAINED[line.decoder])
         for line in lines
-        if line.decoder == "unrolled"
+        if isinstance(line.decoder, str) and line.decoder in TRAINED
     }
     return {label: hashlib.sha256(path.read_bytes()).hexdigest() for label, path in paths.items()}
 

@@ -16,10 +16,12 @@ from uura_torch import limits
 from uura_torch.errors import InputError
 from uura_torch.io.atomic import atomic_path
 from uura_torch.io.versions import FORMAT_VERSIONS, check_version
+from uura_torch.layers.channel_model import BeamChannelModel, ChannelArchitecture, ChannelModel
 from uura_torch.layers.unrolled import Architecture, UnrolledSolver
 from uura_torch.shipped import locate, shipped_files
 
 _FORMAT = "uura_torch.unrolled"
+_CHANNEL = "channel_model."
 RANGE_KEYS = ("num_antennas", "codeword_length", "num_bits", "num_active", "snr_db")
 
 
@@ -28,6 +30,9 @@ class Checkpoint(NamedTuple):
 
     solver: UnrolledSolver
     training_range: dict[str, tuple[float, float]]
+    channel_model: ChannelModel | None = None
+    detector: str = "unrolled"
+    """What ``learned`` detects with by default."""
 
 
 def _digest(weights: Mapping[str, Tensor], architecture: str) -> str:
@@ -39,10 +44,12 @@ def _digest(weights: Mapping[str, Tensor], architecture: str) -> str:
 
 def save_checkpoint(path: Path, checkpoint: Checkpoint, config: Mapping[str, Any]) -> None:
     """Write the weights with the architecture, the training config and the training range."""
-    weights = {
-        name: value.cpu().contiguous() for name, value in checkpoint.solver.state_dict().items()
-    }
-    architecture = json.dumps(asdict(checkpoint.solver.architecture))
+    state, forms = checkpoint.solver.state_dict(), asdict(checkpoint.solver.architecture)
+    if isinstance(model := checkpoint.channel_model, BeamChannelModel):
+        state.update(model.state_dict(prefix=_CHANNEL))
+        forms.update(channel_model=asdict(model.architecture), detector=checkpoint.detector)
+    weights = {name: value.cpu().contiguous() for name, value in state.items()}
+    architecture = json.dumps(forms)
     notes = {
         "format": _FORMAT,
         "format_version": str(FORMAT_VERSIONS["checkpoint"]),
@@ -83,7 +90,16 @@ def _load(path: Path, *_stamp: int) -> Checkpoint:
             raise InputError("it is damaged: the weights do not match their checksum")
         if not all(value.isfinite().all() for value in weights.values()):
             raise InputError("its weights contain NaN or infinite values")
-        solver = UnrolledSolver(Architecture(**json.loads(notes["architecture"])))
+        forms, model = json.loads(notes["architecture"]), None
+        detector = forms.pop("detector", "unrolled")
+        if "channel_model" in forms:
+            model = BeamChannelModel(ChannelArchitecture(**forms.pop("channel_model")))
+            names = [name for name in weights if name.startswith(_CHANNEL)]
+            model.load_state_dict(
+                {name.removeprefix(_CHANNEL): weights.pop(name) for name in names}
+            )
+            model.requires_grad_(False)
+        solver = UnrolledSolver(Architecture(**forms))
         solver.load_state_dict(weights, assign=True)
         spans = json.loads(notes["training_range"])
         seen = {key: (float(spans[key][0]), float(spans[key][1])) for key in RANGE_KEYS}
@@ -91,4 +107,4 @@ def _load(path: Path, *_stamp: int) -> Checkpoint:
         raise InputError(f"cannot load checkpoint {path}: {error}") from error
     except (safetensors.SafetensorError, LookupError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"checkpoint {path} is damaged or not safetensors: {error}") from error
-    return Checkpoint(solver.requires_grad_(False), seen)
+    return Checkpoint(solver.requires_grad_(False), seen, model, detector)

@@ -1,12 +1,13 @@
 """Loading a frame from users' files, and saving one as .npz."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from uura_torch import limits
@@ -18,10 +19,13 @@ from uura_torch.io.atomic import atomic_path
 from uura_torch.io.layout import arrange
 from uura_torch.io.readers import FULL_SCALE, RECORDING, SPAN, Variables, read_variables
 from uura_torch.io.recordings import OFDM_KEYS, demodulated, ofdm_layout
+from uura_torch.io.uneven import is_plain_dft, split_signal, stored_codebooks, stored_form
+from uura_torch.io.variables import find, listing
 from uura_torch.io.versions import FORMAT_VERSIONS, check_version
 from uura_torch.noise import estimate_noise_var
 from uura_torch.notices import notify
-from uura_torch.signals import as_signal
+from uura_torch.signals import as_signal, as_sub_slots
+from uura_torch.slot_codebooks import SlotCodebooks
 
 # The noise cannot be much stronger than all that was received.
 _IMPLAUSIBLE_NOISE = 10.0
@@ -31,9 +35,9 @@ _IMPLAUSIBLE_NOISE = 10.0
 class Frame:
     """One received frame. The first three fields are the first arguments of ``decode``."""
 
-    y: Tensor
-    """``[L, n0, M]``."""
-    codebook: Codebook
+    y: Any
+    """``[L, n0, M]``, or a list of ``[n0, M]`` if ``codebook`` is a list."""
+    codebook: Any
     noise_var: float
     slot_power: Tensor | None = None
     true_indices: Tensor | None = None
@@ -50,49 +54,14 @@ def _is_scalar(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.size == 1
 
 
-def _find(
-    variables: Variables,
-    usual: tuple[str, ...],
-    given: str | None = None,
-    flag: str | None = None,
-    plausible: Callable[[Any], bool] = lambda _: True,
-) -> Any:
-    """The variable called ``given``, or by one of the ``usual`` names in any case; else None."""
-    wanted = usual if given is None else (given.lower(),)
-    found = [
-        name
-        for name in variables
-        if name.lower() in wanted or name.lower().split(".")[-1] in wanted
-    ]
-    if given in variables:
-        found = [str(given)]
-    elif len(found) > 1:
-        found = [name for name in found if plausible(variables[name])] or found
-    if len(found) > 1:
-        settle = f"choose one with {flag}" if flag else "keep only one"
-        raise InputError(
-            f"the variables {' and '.join(map(repr, found))} could each be {usual[0]}; {settle}"
-        )
-    if not found and given is not None:
-        raise InputError(f"there is no variable {given!r} ({flag}); found: {_listing(variables)}")
-    if found and isinstance(variables[found[0]], InputError):
-        raise InputError(f"variable {found[0] or usual[0]!r} {variables[found[0]]}")
-    return variables[found[0]] if found else None
-
-
-def _listing(variables: Variables) -> str:
-    return (
-        ", ".join([repr(name) for name in variables if name and not name.startswith("__")][:20])
-        or "none"
-    )
-
-
 def _codebook(
     variables: Variables, name: str | None, size: int | None, origin: int, signal: Any
-) -> Codebook:
-    rows = None if name else _find(variables, ("codebook_rows",))
+) -> Any:
+    if name is None and (several := stored_codebooks(variables, origin)) is not None:
+        return several
+    rows = None if name else find(variables, ("codebook_rows",))
     matrix = (
-        _find(variables, ("codebook", "c", "a", ""), name, "--codebook-name", _is_array)
+        find(variables, ("codebook", "c", "a", ""), name, "--codebook-name", _is_array)
         if rows is None
         else None
     )
@@ -103,7 +72,7 @@ def _codebook(
     ):
         rows = matrix
     if rows is not None:
-        stored_size = _find(variables, ("codebook_size",)) if size is None else size
+        stored_size = find(variables, ("codebook_size",)) if size is None else size
         if stored_size is None:
             raise InputError(
                 "the codebook's DFT rows come without codebook_size; pass --codebook-size"
@@ -111,9 +80,11 @@ def _codebook(
         return DFTCodebook(as_integers("codebook rows", rows) - origin, stored_size)
     if matrix is None:
         raise InputError(
-            f"no codebook among the variables ({_listing(variables)}); name it with "
+            f"no codebook among the variables ({listing(variables)}); name it with "
             "--codebook-name, or give its file with --codebook"
         )
+    if isinstance(matrix, list):
+        return matrix
     sizes = np.shape(signal[0] if isinstance(signal, list) else signal)
     if np.ndim(matrix) == 2 and len(matrix) not in sizes and np.shape(matrix)[1] in sizes:
         # One codeword per row is the only reading that fits y, provided that 2^J of them result.
@@ -126,9 +97,9 @@ def _codebook(
 
 
 def _stored_grid(variables: Variables) -> ResourceGrid | None:
-    if (shape := _find(variables, ("grid_shape",))) is None:
+    if (shape := find(variables, ("grid_shape",))) is None:
         return None
-    counts, spacing = as_integers("grid_shape", shape), _find(variables, ("grid_spacing_hz",))
+    counts, spacing = as_integers("grid_shape", shape), find(variables, ("grid_spacing_hz",))
     if counts.numel() != 2:
         raise InputError("grid_shape must be two numbers: subcarriers and symbols")
     return ResourceGrid(*counts.flatten().tolist(), *([] if spacing is None else [spacing]))
@@ -138,24 +109,27 @@ def load_codebook(
     path: Path, name: str | None = None, size: int | None = None, one_based: bool = False
 ) -> Codebook:
     """The codebook in a file, by the rules of :func:`load_frame`."""
-    return _codebook(read_variables(path), name, size, int(one_based), np.empty(()))
+    found = _codebook(read_variables(path), name, size, int(one_based), np.empty(()))
+    if isinstance(found, list):
+        raise InputError(f"{path} has a codebook for each sub-slot, but one for all is needed")
+    return found
 
 
-def _true_indices(stored: Tensor, num_slots: int, size: int) -> Tensor:
+def _true_indices(stored: Tensor, num_slots: int, sizes: list[int]) -> Tensor:
     if stored.numel() == 0:
         return stored.reshape(0, num_slots)
     if stored.ndim == 2 and stored.shape[1] != num_slots:
         stored = stored.T
     if stored.ndim != 2 or stored.shape[1] != num_slots:
         raise InputError(f"true_indices must have shape [K, L] with L = {num_slots}")
-    if stored.min() < 0 or stored.max() >= size:
-        raise InputError(f"true_indices must be zero-based and below {size}; see --one-based")
+    if stored.min() < 0 or (stored >= torch.tensor(sizes)).any():
+        raise InputError(f"true_indices must be zero-based and below {max(sizes)}; see --one-based")
     return stored
 
 
-def _noise_var(stored: Any, y: Tensor, full_scale: int | None) -> float:
+def _noise_var(stored: Any, y: Any, full_scale: int | None) -> float:
     noise_var = as_positive("noise_var", stored)
-    power = float(y.abs().double().square().mean())
+    power = float(torch.cat(list(y)).abs().double().square().mean())
     if noise_var > _IMPLAUSIBLE_NOISE * power:
         if full_scale:
             return noise_var / full_scale**2
@@ -202,17 +176,17 @@ def load_frame(
         start, num_slots: the first sample of such a recording's frame, and its sub-slots.
     """
     variables = read_variables(Path(path))
-    if (version := _find(variables, ("format_version",))) is not None:
+    if (version := find(variables, ("format_version",))) is not None:
         check_version("frame", as_count("format_version", version))
         axes = axes or (
             "L,n0,M"
             if np.ndim(variables.get("y", 0)) == 3 and Path(path).suffix == ".npz"
             else None
         )
-    stored = _find(variables, ("y", ""), y_name, "--y-name", _is_array)
+    stored = find(variables, ("y", ""), y_name, "--y-name", _is_array)
     if stored is None:
         raise InputError(
-            f"{path} has no variable y (found: {_listing(variables)}); name it with --y-name"
+            f"{path} has no variable y (found: {listing(variables)}); name it with --y-name"
         )
     variables.pop("", None)
     source = (
@@ -238,10 +212,11 @@ def load_frame(
         raise InputError("--start and --num-slots are for a time-domain recording; pass --fft-size")
     if codebook is None or isinstance(codebook, str | os.PathLike):
         codebook = _codebook(source, codebook_name, codebook_size, int(one_based), stored)
-    codebook = as_codebook(codebook)
-    grid = grid and as_grid(grid, codebook.length)
+    codebooks = SlotCodebooks(codebook)
+    codebook = codebooks.plain()
+    grid = grid and as_grid(grid, codebooks[0].length)
 
-    power, truth = _find(variables, ("slot_power",)), _find(variables, ("true_indices",))
+    power, truth = find(variables, ("slot_power",)), find(variables, ("true_indices",))
     power = None if power is None else as_slot_power(power)
     truth = None if truth is None else as_integers("true_indices", truth) - int(one_based)
     hint = (
@@ -251,17 +226,25 @@ def load_frame(
         if truth is not None and truth.ndim
         else None
     )
-    y = as_signal(arrange(stored, codebook.length, axes, hint), codebook, "[L, n0, M]", range(3, 4))
+    y: Any
+    if codebooks.shared:
+        y = as_signal(
+            arrange(stored, codebook.length, axes, hint), codebook, "[L, n0, M]", range(3, 4)
+        )
+    else:
+        y = as_sub_slots(split_signal(stored, codebook), codebooks, batched=False)
     as_count("L (sub-slots)", len(y), 1, limits.MAX_SLOTS)
     check_slot_power(power, len(y))
-    truth = None if truth is None else _true_indices(truth, len(y), codebook.size)
+    truth = (
+        None
+        if truth is None
+        else _true_indices(truth, len(y), [each.size for each in codebooks.all])
+    )
 
     if noise_var is None:
-        noise_var = _find(
-            variables, ("noise_var", "sigma2"), noise_name, "--noise-name", _is_scalar
-        )
+        noise_var = find(variables, ("noise_var", "sigma2"), noise_name, "--noise-name", _is_scalar)
     if noise_var is None:
-        return Frame(y, codebook, estimate_noise_var(y, codebook, grid), power, truth, True, grid)
+        return Frame(y, codebook, estimate_noise_var(y, codebooks, grid), power, truth, True, grid)
     noise_var = _noise_var(noise_var, y, variables.get(FULL_SCALE))
     return Frame(y, codebook, noise_var, power, truth, grid=grid)
 
@@ -270,11 +253,15 @@ def save_frame(path: str | os.PathLike[str], frame: Any, overwrite: bool = False
     """Write a :class:`Frame` or a simulated frame as .npz, atomically."""
     if Path(path).suffix.lower() != ".npz":
         raise InputError(f"a frame is saved as .npz, not as {Path(path).name!r}")
-    codebook = as_codebook(frame.codebook)
+    codebooks = SlotCodebooks(frame.codebook)
+    codebook = codebooks[0]
     arrays = {
         name: getattr(frame, name) for name in ("y", "noise_var", "slot_power", "true_indices")
     }
-    if isinstance(codebook, DFTCodebook) and (codebook.energy == 1).all():
+    if not codebooks.shared:
+        slots = as_sub_slots(frame.y, codebooks, batched=False)
+        arrays.update(stored_form(codebooks.all), y=torch.cat(slots))
+    elif isinstance(codebook, DFTCodebook) and is_plain_dft(codebook):
         arrays.update(codebook_rows=codebook.rows, codebook_size=codebook.size)
     else:
         arrays["codebook"] = codebook.matrix()

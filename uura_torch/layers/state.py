@@ -1,6 +1,7 @@
 """What the layers pass to each other. Gains are in noise units; ``...`` is any batch shape."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,14 @@ from uura_torch.geometry import scalar_distance
 
 GAIN_FLOOR = 0.01
 """Gains below this (20 dB under the noise) count as this in ln γ and 1/γ."""
+
+
+def map_tensors(function: Callable[..., Tensor], *trees: Any) -> Any:
+    """``function`` on the matching tensors of named tuples, which may nest and hold None."""
+    first = trees[0]
+    if not isinstance(first, tuple):
+        return None if first is None else function(*trees)
+    return type(first)(*(map_tensors(function, *fields) for fields in zip(*trees, strict=True)))
 
 
 def log_gain(gamma: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from uura_torch.simulation.scenario import Scenario
 from uura_torch.simulation.tr38901 import draw_tr38901
 
 _NUM_RAYS = 100
+_DISTRIBUTED_SPREAD_DB = 20.0
 # Parts of a covariance this far below its largest are not drawn.
 _NEGLIGIBLE = 1e-12
 
@@ -36,8 +37,21 @@ def draw_channels(scenario: Scenario, generator: torch.Generator) -> Tensor:
             fading = fading / abs2(fading).mean((0, 1, 2, 4), keepdim=True).sqrt()
     else:
         fading = _GAUSSIAN[scenario.channel](scenario, sampling, generator)
-    fading = fading.expand(shape).flatten(1, 2)
+    fading = on_array(fading, scenario, generator).expand(shape).flatten(1, 2)
     return fading[:, 0] if scenario.grid is None else fading
+
+
+def on_array(fading: Tensor, scenario: Scenario, generator: torch.Generator) -> Tensor:
+    """``fading [..., K, M]`` of a linear array, as the scenario's kind of array records it."""
+    if scenario.array == "linear":
+        return fading
+    count = fading.shape[-1]
+    fading = fading[..., torch.randperm(count, generator=generator)]
+    if scenario.array == "shuffled":
+        return fading
+    levels = 10 ** (uniform(generator, *fading.shape[-2:]) * _DISTRIBUTED_SPREAD_DB / 10)
+    phases = 2 * math.pi * uniform(generator, count)
+    return fading * torch.polar((levels / levels.mean(-1, True)).sqrt(), phases)
 
 
 def _square_root(covariance: Tensor) -> Tensor:
@@ -56,9 +70,13 @@ def _scattered(
     shape = over_frequency.shape[1], scenario.num_active, width
     speed, carrier = scenario.speed_kmh, scenario.carrier_hz
     if speed is None or scenario.grid is None:
-        rho = scenario.rho or 0.0
+        rho: float | Tensor = scenario.rho or 0.0
         if speed is not None:
             rho = correlation_from_speed(speed, carrier, sampling.tick_s)
+        if scenario.rho_spread:
+            by_user = uniform(generator, scenario.num_active, 1)
+            by_step = uniform(generator, scenario.num_slots, 1, scenario.num_active, 1)
+            rho = (rho + scenario.rho_spread * (by_user + by_step - 1)).clamp(-1, 1)
         taps = gauss_markov(generator, rho, scenario.num_slots, *shape).unsqueeze(1)
     else:
         # Clarke's spectrum by Gauss-Chebyshev nodes, enough of them to be exact over the frame.

@@ -18,11 +18,12 @@ def uniform(generator: torch.Generator, *shape: int) -> Tensor:
     return torch.rand(*shape, dtype=torch.float64, generator=generator)
 
 
-def gauss_markov(generator: torch.Generator, rho: float, *shape: int) -> Tensor:
-    """hₗ = ρ hₗ₋₁ + √(1 - ρ²) wₗ along the first axis, with CN(0, 1) entries."""
+def gauss_markov(generator: torch.Generator, rho: float | Tensor, *shape: int) -> Tensor:
+    """hₗ = ρ hₗ₋₁ + √(1 - ρ²) wₗ along the first axis, with CN(0, 1) entries; ρ broadcasts."""
     fading = complex_normal(generator, *shape)
+    steps = torch.as_tensor(rho, dtype=torch.float64).expand(shape)
     for slot in range(1, len(fading)):
-        fading[slot] = rho * fading[slot - 1] + math.sqrt(1 - rho**2) * fading[slot]
+        fading[slot] = steps[slot] * fading[slot - 1] + (1 - steps[slot] ** 2).sqrt() * fading[slot]
     return fading
 
 

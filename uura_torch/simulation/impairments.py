@@ -65,11 +65,11 @@ def _best_step(bits: int) -> float:
 
 
 def quantise(y: Tensor, bits: int) -> Tensor:
-    """``y [L, n0, M]`` through I and Q converters behind each antenna's own gain control.
+    """``y [N, M]`` through I and Q converters behind each antenna's own gain control.
 
     On a grid the converters act on the resource elements, which stand in for time samples.
     """
-    step = (abs2(y).mean((0, 1)) / 2).sqrt()[:, None] * _best_step(bits)
+    step = (abs2(y).mean(0) / 2).sqrt()[:, None] * _best_step(bits)
     top = 2 ** (bits - 1)
     codes = (torch.view_as_real(y) / step).floor().clamp(-top, top - 1)
     return torch.view_as_complex((codes + 0.5) * step)

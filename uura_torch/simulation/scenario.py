@@ -10,9 +10,18 @@ import torch
 from torch import Tensor
 
 from uura_torch import limits
-from uura_torch.checks import as_choice, as_count, as_flag, as_number, as_positive, as_slot_power
+from uura_torch.checks import (
+    as_choice,
+    as_count,
+    as_flag,
+    as_integers,
+    as_number,
+    as_positive,
+    as_slot_power,
+)
 from uura_torch.codebook import Codebook, DenseCodebook, DFTCodebook, abs2
 from uura_torch.errors import InputError
+from uura_torch.frame_format import FrameFormat, design_frame, dft_codebooks
 from uura_torch.grid import ResourceGrid, as_grid
 from uura_torch.simulation.seeds import generator_for
 from uura_torch.tree_code import TreeCode
@@ -20,6 +29,7 @@ from uura_torch.tree_code import TreeCode
 _CHOICES = {
     "power": ("equal", "cell", "fractional", "ladder", "uniform"),
     "channel": ("rayleigh", "ula", "rician", "delay_doppler", "uma", "umi"),
+    "array": ("linear", "shuffled", "distributed"),
     "codebook": ("dft", "shuffled_dft", "gaussian", "random_phase"),
 }
 _COUNTS = {
@@ -39,6 +49,7 @@ _RANGES = {
     "spread_db": (0, 200),
     "inversion": (0, 1),
     "rho": (0, 1),
+    "rho_spread": (0, 1),
     "speed_kmh": (0, 1e5),
     "angular_spread_deg": (0, 180),
     "sector_deg": (0, 90),
@@ -101,6 +112,11 @@ class Scenario:
     codebook_seed: int = 0
     parity: list[int] | None = None
 
+    slot_bits: list[int] | None = None
+    slot_lengths: list[int] | None = None
+    channel_uses: int | None = None
+    message_bits: int | None = None
+
     grid: Any = None
     """Text such as ``12x8``. A :class:`ResourceGrid` is turned into that and its spacing."""
     subcarrier_spacing_hz: float = 30e3
@@ -108,6 +124,8 @@ class Scenario:
     gap_symbols: int = 0
     delay_spread_s: float = 3e-7
     normalize_fading: bool = True
+    rho_spread: float = 0.0
+    array: str = "linear"
 
     frequency_offset_hz: float = 0.0
     timing_offset_s: float = 0.0
@@ -135,6 +153,8 @@ class Scenario:
                 object.__setattr__(self, name, as_number(name, getattr(self, name), *span))
         for name in _POSITIVE:
             object.__setattr__(self, name, as_positive(name, getattr(self, name)))
+        if self.has_own_codebooks:
+            self._adopt_format()
         if self.slot_power is not None:
             object.__setattr__(self, "slot_power", as_slot_power(self.slot_power).tolist())
         if (code := self.tree_code()) is not None:
@@ -149,6 +169,53 @@ class Scenario:
         object.__setattr__(self, "grid", str(grid))
         object.__setattr__(self, "codeword_length", grid.size)
 
+    def _adopt_format(self) -> None:
+        """Let the sub-slots' own sizes set L, and J and n0 to the largest."""
+        if (self.channel_uses is None) != (self.message_bits is None):
+            raise InputError("channel_uses and message_bits go together")
+        if self.channel_uses is not None and (self.slot_bits or self.slot_lengths):
+            raise InputError("channel_uses and message_bits choose slot_bits and slot_lengths")
+        for name, most in (("slot_bits", limits.MAX_BITS), ("slot_lengths", limits.MAX_LENGTH)):
+            if (given := getattr(self, name)) is not None:
+                counts = [as_count(name, n, 1, most) for n in as_integers(name, given).flatten()]
+                as_count(f"the number of {name}", len(counts), 1, limits.MAX_SLOTS)
+                object.__setattr__(self, name, counts)
+        if self.slot_bits and self.slot_lengths and len(self.slot_bits) != len(self.slot_lengths):
+            raise InputError("slot_bits and slot_lengths must have one entry per sub-slot each")
+        bits, lengths = self.slot_sizes
+        if self.parity is not None:
+            raise InputError("the tree code of parity needs one codebook for all sub-slots")
+        if self.grid is not None and set(lengths) != {as_grid(self.grid).size}:
+            raise InputError(f"on the grid {self.grid}, all sub-slots have the same length")
+        for name, value in (
+            ("num_slots", len(bits)),
+            ("num_bits", max(bits)),
+            ("codeword_length", max(lengths)),
+        ):
+            object.__setattr__(self, name, value)
+
+    @property
+    def has_own_codebooks(self) -> bool:
+        """Whether y and the codebook are lists, with an entry for each sub-slot."""
+        given = self.slot_bits, self.slot_lengths, self.channel_uses, self.message_bits
+        return any(value is not None for value in given)
+
+    def _design(self) -> FrameFormat | None:
+        if self.channel_uses is None or self.message_bits is None:
+            return None
+        return design_frame(
+            self.num_active, self.num_antennas, self.channel_uses, self.message_bits
+        )
+
+    @property
+    def slot_sizes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """J and n0 of each sub-slot."""
+        if (design := self._design()) is not None:
+            return design.slot_bits, design.slot_lengths
+        count = len(self.slot_bits or self.slot_lengths or range(self.num_slots))
+        bits, lengths = [self.num_bits] * count, [self.codeword_length] * count
+        return tuple(self.slot_bits or bits), tuple(self.slot_lengths or lengths)
+
     def _check_combinations(self) -> None:
         for name in ("slot_power", "parity"):
             if (given := getattr(self, name)) is not None and len(given) != self.num_slots:
@@ -159,10 +226,9 @@ class Scenario:
             raise InputError("give either rho or speed_kmh, not both")
         if self.channel in ("rician", "delay_doppler", "uma", "umi") and self.speed_kmh is None:
             raise InputError(f"channel {self.channel!r} needs speed_kmh (0 for a static channel)")
-        if self.codebook.endswith("dft") and self.codeword_length > self.codebook_size:
-            raise InputError(
-                f"a {self.codebook_size}-point DFT has no {self.codeword_length} distinct rows"
-            )
+        for bits, length in set(zip(*self.slot_sizes, strict=True)):
+            if self.codebook.endswith("dft") and length > 2**bits:
+                raise InputError(f"a {2**bits}-point DFT has no {length} distinct rows")
         if self.power == "ladder" and self.ladder_step_db * (self.num_active - 1) > 1000:
             raise InputError("the ladder spans over 1000 dB: lower ladder_step_db or num_active")
         if self.timing_offset_s and self.grid is None:
@@ -200,12 +266,14 @@ class Scenario:
     @property
     def payload_bits(self) -> int:
         """b, the message length without check bits."""
-        return self.num_slots * self.num_bits - sum(self.parity or ())
+        return sum(self.slot_sizes[0]) - sum(self.parity or ())
 
     @property
     def relative_power(self) -> Tensor:
         """Transmit power of each sub-slot, ``[L]``: ``slot_power`` and ``first_slot_power``."""
         power = torch.tensor(self.slot_power or [1.0] * self.num_slots, dtype=torch.float64)
+        if (design := self._design()) is not None and self.slot_power is None:
+            power = power.new_tensor(design.slot_power)
         power[0] *= self.first_slot_power
         return power
 
@@ -223,8 +291,13 @@ class Scenario:
     def _ebn0_over_snr_db(self) -> float:
         return 10 * math.log10(float(self.relative_power.sum()) / self.payload_bits)
 
-    def make_codebook(self) -> Codebook:
-        """The codebook that ``codebook_seed`` fixes for all frames."""
+    def make_codebook(self) -> Any:
+        """The codebook that ``codebook_seed`` fixes for all frames, or that of each sub-slot."""
+        if self.has_own_codebooks:
+            if self.codebook == "dft":
+                return list(dft_codebooks(*self.slot_sizes, self.codebook_seed))
+            sizes = zip(*self.slot_sizes, strict=True)
+            return [_codebook(self.codebook, n, bits, self.codebook_seed) for bits, n in sizes]
         return _codebook(self.codebook, self.codeword_length, self.num_bits, self.codebook_seed)
 
     def tree_code(self) -> TreeCode | None:

@@ -15,7 +15,6 @@ from uura_torch.checks import (
     as_tensor,
     check_slot_power,
 )
-from uura_torch.codebook import Codebook, as_codebook
 from uura_torch.errors import InputError
 from uura_torch.grid import ResourceGrid
 from uura_torch.messages import bits_to_indices
@@ -24,14 +23,16 @@ from uura_torch.simulation.draws import complex_normal
 from uura_torch.simulation.impairments import draw_disturbance, quantise, with_clock_errors
 from uura_torch.simulation.power import draw_gains
 from uura_torch.simulation.scenario import Scenario
+from uura_torch.slot_codebooks import SlotCodebooks
 
 
 @dataclass(frozen=True)
 class SimulatedFrame:
     """What the receiver gets (the first four fields and the grid) and the truth behind it."""
 
-    y: Tensor
-    codebook: Codebook
+    y: Any
+    """``[L, n0, M]``, or a list of ``[n0, M]`` if ``codebook`` is a list."""
+    codebook: Any
     noise_var: float
     slot_power: Tensor
     true_indices: Tensor
@@ -42,10 +43,16 @@ class SimulatedFrame:
     """``[L, K, M]``, or ``[L, n0, K, M]`` on a grid; clock errors included."""
     grid: ResourceGrid | None = None
 
-    def true_gamma(self) -> Tensor:
-        """The activity vector of each sub-slot, ``[L, 2^J]``; colliding gains add."""
-        gamma = self.gains.new_zeros(len(self.y), self.codebook.size)
-        return gamma.scatter_add(1, self.true_indices.T, self.slot_power[:, None] * self.gains)
+    def true_gamma(self) -> Any:
+        """The activity vector of each sub-slot, ``[L, 2^J]`` or a list; colliding gains add."""
+        codebooks = SlotCodebooks(self.codebook)
+        gamma = [
+            self.gains.new_zeros(codebooks[n].size).index_add(0, sent, power * self.gains)
+            for n, (sent, power) in enumerate(
+                zip(self.true_indices.T, self.slot_power, strict=True)
+            )
+        ]
+        return torch.stack(gamma) if codebooks.shared else gamma
 
 
 def transmit(
@@ -56,25 +63,36 @@ def transmit(
     noise_var: float,
     generator: torch.Generator,
     slot_power: Any = None,
-) -> Tensor:
+) -> Any:
     """Send ``indices [K, L]`` at ``gains [K]`` over ``channels``; returns y.
 
-    The channels are ``[L, K, M]``, or ``[L, n0, K, M]`` if they vary within a sub-slot.
+    The channels are ``[L, K, M]``, or ``[L, n0, K, M]`` if they vary within a sub-slot. With a
+    list of codebooks, y is a list too.
     """
-    codebook = as_codebook(codebook)
+    codebooks = SlotCodebooks(codebook)
     indices, gains = as_integers("indices", indices), as_real("gains", gains)
     channels = as_tensor("channels", channels).to(torch.complex128)
-    if indices.ndim != 2 or ((indices < 0) | (indices >= codebook.size)).any():
-        raise InputError(f"indices must have shape [K, L] and lie in 0..{codebook.size - 1}")
+    sizes = torch.tensor([each.size for each in codebooks.all])
+    if indices.ndim == 2:
+        codebooks.check_count(indices.shape[1])
+    if indices.ndim != 2 or ((indices < 0) | (indices >= sizes)).any():
+        raise InputError(f"indices must have shape [K, L] and lie in 0..{int(sizes.max()) - 1}")
     num_active, num_slots = indices.shape
     if gains.shape != (num_active,) or (gains < 0).any():
         raise InputError(f"gains must be {num_active} non-negative numbers, one per user")
-    _check_channels(channels, num_slots, codebook.length, num_active)
+    _check_channels(channels, num_slots, max(each.length for each in codebooks.all), num_active)
     power = as_slot_power([1.0] * num_slots if slot_power is None else slot_power)
     check_slot_power(power, num_slots)
-    signal = _superpose(indices, power[:, None] * gains, channels, codebook)
+    signal = _superpose(indices, power[:, None] * gains, channels, codebooks)
     noise_std = math.sqrt(as_number("noise_var", noise_var, 0))
-    return signal + noise_std * complex_normal(generator, *signal.shape)
+    return _cut(signal + noise_std * complex_normal(generator, *signal.shape), codebooks)
+
+
+def _cut(padded: Tensor, codebooks: SlotCodebooks) -> Any:
+    """``padded [L, longest n0, M]`` as a frame."""
+    if codebooks.shared:
+        return padded
+    return [slot[: each.length] for slot, each in zip(padded, codebooks.all, strict=True)]
 
 
 def _check_channels(
@@ -89,20 +107,28 @@ def _check_channels(
         )
 
 
-def _superpose(indices: Tensor, power: Tensor, channels: Tensor, codebook: Codebook) -> Tensor:
-    """The noise-free signal of users whose received power is ``power [L, K]``."""
-    amplitude = (power * codebook.energy[indices.T]).sqrt()
-    words = codebook.columns(indices.T)
-    if channels.ndim == 3:
-        return words @ (amplitude.unsqueeze(-1) * channels)
-    return ((words * amplitude.unsqueeze(1)).unsqueeze(-2) @ channels).squeeze(-2)
+def _superpose(
+    indices: Tensor, power: Tensor, channels: Tensor, codebooks: SlotCodebooks
+) -> Tensor:
+    """The signal of users received at ``power [L, K]``, with zeros up to the longest n0."""
+    longest = max(each.length for each in codebooks.all)
+    signal = channels.new_zeros(len(power), longest, channels.shape[-1])
+    for position, (sent, fading) in enumerate(zip(indices.T, channels, strict=True)):
+        codebook = codebooks[position]
+        amplitude = (power[position] * codebook.energy[sent]).sqrt()
+        words, rows = codebook.columns(sent), slice(codebook.length)
+        if fading.ndim == 2:
+            signal[position, rows] = words @ (amplitude[:, None] * fading)
+        else:
+            signal[position, rows] = ((words * amplitude)[:, None] @ fading[rows])[:, 0]
+    return signal
 
 
 def draw_indices(scenario: Scenario, generator: torch.Generator) -> Tensor:
     """Uniformly random messages as indices ``[K, L]``, tree-coded if the scenario says so."""
     bits = torch.randint(2, (scenario.num_active, scenario.payload_bits), generator=generator)
     code = scenario.tree_code()
-    return bits_to_indices(bits, scenario.num_bits) if code is None else code.encode(bits)
+    return bits_to_indices(bits, scenario.slot_sizes[0]) if code is None else code.encode(bits)
 
 
 def simulate(
@@ -117,14 +143,19 @@ def simulate(
         channels = draw_channels(scenario, generator)
     channels = as_tensor("channels", channels).to(torch.complex128)
     codebook, power = scenario.make_codebook(), scenario.relative_power
-    _check_channels(channels, len(power), codebook.length, len(gains), scenario.num_antennas)
+    _check_channels(
+        channels, len(power), scenario.codeword_length, len(gains), scenario.num_antennas
+    )
     if channels.ndim == 4 and scenario.grid is None:
         raise InputError("channels of shape [L, n0, K, M] need the scenario's grid, such as 12x8")
     channels = with_clock_errors(channels, scenario, generator)
-    y = _superpose(indices, power[:, None] * gains, channels, codebook)
+    codebooks = SlotCodebooks(codebook)
+    y = _superpose(indices, power[:, None] * gains, channels, codebooks)
     y = y + draw_disturbance(scenario, generator)
     if scenario.converter_bits is not None:
-        y = quantise(y, scenario.converter_bits)
+        used = torch.arange(y.shape[1]) < torch.tensor(scenario.slot_sizes[1])[:, None]
+        y[used] = quantise(y[used], scenario.converter_bits)
+    y = _cut(y, codebooks)
     stated = scenario.noise_var * 10 ** (scenario.noise_error_db / 10)
     return SimulatedFrame(
         y, codebook, stated, power, indices, gains, channels, scenario.resource_grid

@@ -6,6 +6,7 @@ from typing import Any, cast
 import lightning
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
 
 from uura_torch.io.atomic import PARTIAL_PREFIX
 from uura_torch.io.versions import FORMAT_VERSIONS
@@ -33,6 +34,26 @@ class SaveState(lightning.Callback):
         checkpoint: dict[str, Any],
     ) -> None:
         checkpoint["format_version"] = FORMAT_VERSIONS["run"]
+
+
+class Comparison(lightning.Callback):
+    """The validation errors as two runs, ``learned`` and ``fixed``: TensorBoard colours by run."""
+
+    def __init__(self, folder: Path, step: int | None = None) -> None:
+        self.folder, self.step = folder, step
+
+    def on_validation_end(
+        self, trainer: lightning.Trainer, pl_module: lightning.LightningModule
+    ) -> None:
+        if not trainer.is_global_zero:
+            return
+        step = trainer.global_step if self.step is None else self.step
+        for run, suffix in (("learned", ""), ("fixed", "_fixed")):
+            with SummaryWriter(str(self.folder / run)) as writer:
+                for name, tag in (("p_e", "P_e"), ("miss_rate", "codewords missed")):
+                    value = trainer.callback_metrics.get(f"validation/{name}{suffix}")
+                    if value is not None:
+                        writer.add_scalar(f"errors/{tag}", float(value), step)
 
 
 class LayerCurves(lightning.Callback):

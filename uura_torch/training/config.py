@@ -14,6 +14,7 @@ from uura_torch.errors import InputError
 from uura_torch.io.checkpoint import RANGE_KEYS
 from uura_torch.io.config import build, load_settings
 from uura_torch.io.versions import FORMAT_VERSIONS
+from uura_torch.layers.channel_model import ChannelArchitecture
 from uura_torch.layers.unrolled import Architecture
 from uura_torch.simulation import Scenario
 from uura_torch.simulation.power import largest_excess_db
@@ -30,6 +31,8 @@ class LossConfig:
     temperature: float = 2.0
     rivals: int = 16
     slope: float = 2.0
+    likelihood: float = 1.0
+    assignment: float = 0.2
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
@@ -60,6 +63,20 @@ class TrainConfig:
     threads: int = 1
     out: str | None = None
 
+    channel_model: ChannelArchitecture | None = None
+    channel_mixture: list[dict[str, Any]] = field(default_factory=list)
+    channel_steps: int = 0
+    channel_batch_size: int = 4
+    channel_learning_rate: float = 0.01
+    fine_tuning: float = 0.05
+    detector: str = "ml"
+    drops: int = 200
+    init: str | None = None
+    channels: str | None = None
+    channel_name: str | None = None
+    channel_axes: str | None = None
+    validation_share: float = 0.2
+
     def __post_init__(self) -> None:
         as_count("seed", self.seed, 0, 2**53)
         as_count("steps", self.steps, 0)
@@ -70,9 +87,16 @@ class TrainConfig:
             "save_every",
             "devices",
             "threads",
+            "channel_batch_size",
+            "drops",
         ):
             as_count(name, getattr(self, name), 1, 2**20)
         as_positive("learning_rate", self.learning_rate)
+        as_count("channel_steps", self.channel_steps, 0)
+        as_positive("channel_learning_rate", self.channel_learning_rate)
+        as_number("fine_tuning", self.fine_tuning, 0)
+        as_number("validation_share", self.validation_share, 0, 1)
+        as_choice("detector", self.detector, ("ml", "unrolled"))
         as_choice("precision", str(self.precision), ("32", "64"))
         as_choice("accelerator", self.accelerator, ("cpu", "cuda", "auto"))
         if self.accelerator == "cuda" and torch.cuda.device_count() < self.devices:
@@ -81,15 +105,39 @@ class TrainConfig:
             )
         if min(scenario.num_active for scenario in self.corners()) == 0:
             raise InputError("training needs num_active of at least 1")
+        if any(scenario.has_own_codebooks for scenario in self.corners()):
+            raise InputError("training takes one codebook per frame; its weights serve any format")
+        if self.channel_model is None and (self.channel_steps or self.channel_mixture):
+            raise InputError("channel_steps and channel_mixture need a channel_model, such as {}")
+        if self.channel_model is not None:
+            self._check_learned()
+
+    def _check_learned(self) -> None:
+        lessons = self.corners(self.channel_components())
+        if min(scenario.num_slots for scenario in lessons) < 3:
+            raise InputError("a channel model needs num_slots of at least 3 to train on")
+        if min(scenario.num_active for scenario in lessons) < 2:
+            raise InputError("a channel model needs num_active of at least 2 to train on")
+        if self.model.start != "zero":
+            raise InputError("the layers of 'learned' start from zero: set model.start=zero")
+
+    @property
+    def total_steps(self) -> int:
+        """Those of the channel model alone, then those of the whole."""
+        return self.channel_steps + self.steps
+
+    def channel_components(self) -> list[dict[str, Any]]:
+        """The changes to ``scenario`` that the channel model's own losses draw from."""
+        return self.channel_mixture or self.components()
 
     def components(self) -> list[dict[str, Any]]:
         """The changes to ``scenario`` that each batch draws from; a pair is a range."""
         return self.mixture or [{}]
 
-    def corners(self) -> list[Scenario]:
+    def corners(self, components: list[dict[str, Any]] | None = None) -> list[Scenario]:
         """The scenarios at the ends of all ranges."""
         found = []
-        for component in self.components():
+        for component in components or self.components():
             ends = [value if is_range(key, value) else [value] for key, value in component.items()]
             for values in itertools.product(*ends):
                 changes = dict(zip(component, values, strict=True))

@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import lightning
 import torch
@@ -10,9 +11,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from uura_torch.codebook import Codebook
-from uura_torch.detectors.spectrum import fit_channels
-from uura_torch.simulation import Scenario, generator_for, simulate
-from uura_torch.training.config import TrainConfig, is_range
+from uura_torch.detectors.spectrum import ChannelFit, fit_channels
+from uura_torch.simulation import generator_for, simulate
+from uura_torch.simulation.channels import draw_channels
+from uura_torch.simulation.power import draw_gains
+from uura_torch.training.config import TrainConfig
+from uura_torch.training.snapshots import Sequences, joined, measure
+from uura_torch.training.sources import ChannelSource
 
 # Evaluation uses small codebook seeds; the drawn ones start above them.
 _FIRST_CODEBOOK_SEED = 2**32
@@ -30,55 +35,95 @@ class Group(NamedTuple):
     """``[B, K, L]``."""
     true_gamma: Tensor
     """``[B, L, 2^J]``."""
+    fitted: "_Opaque | None" = None
+
+    @property
+    def fit(self) -> ChannelFit | None:
+        """On a grid, how the channels vary over it."""
+        return self.fitted.fit if self.fitted else None
 
 
-def draw_batch(config: TrainConfig, purpose: str, number: int) -> list[Group]:
+class _Opaque:
+    """Lightning walks a batch to move its tensors, and refuses the frozen grid inside a fit."""
+
+    def __init__(self, fit: ChannelFit) -> None:
+        self.fit = fit
+
+
+class Lesson(NamedTuple):
+    """One training batch of ``learned``. It has no frames while the channel model trains alone."""
+
+    sequences: list[Sequences]
+    groups: list[Group]
+
+
+def _draw_group(
+    source: ChannelSource, component: dict[str, Any], purpose: str, generator: torch.Generator
+) -> Group:
+    scenario = source.scenario(component, purpose, generator)
+    seed = _FIRST_CODEBOOK_SEED + int(torch.randint(2**40, (), generator=generator))
+    scenario = replace(scenario, codebook_seed=seed)
+    frames = [
+        simulate(scenario, generator, source.channels(component, scenario, purpose, generator))
+        for _ in range(source.config.batch_size)
+    ]
+    first = frames[0]
+    y = torch.stack([frame.y for frame in frames]) * first.noise_var**-0.5
+    fit = first.grid and fit_channels(y[0, 0], first.codebook, first.grid)
+    return Group(
+        y,
+        fit.codebook if fit else first.codebook,
+        first.slot_power,
+        torch.stack([frame.true_indices for frame in frames]),
+        torch.stack([frame.true_gamma() for frame in frames]) / first.noise_var,
+        _Opaque(fit) if fit else None,
+    )
+
+
+def draw_batch(
+    config: TrainConfig, purpose: str, number: int, source: ChannelSource | None = None
+) -> list[Group]:
     """``batch_size`` frames of each component of the mixture, each with a codebook of its own."""
-    generator = generator_for(purpose, config.seed, number)
-    groups = []
-    for component in config.components():
-        changes = dict(component)
-        for key, value in component.items():
-            if is_range(key, value):
-                low, high = value
-                share = float(torch.rand((), generator=generator))
-                whole = isinstance(getattr(config.scenario, key), int) or key == "converter_bits"
-                changes[key] = (
-                    int(low + share * (high + 1 - low)) if whole else low + share * (high - low)
-                )
-        changes["codebook_seed"] = _FIRST_CODEBOOK_SEED + int(
-            torch.randint(2**40, (), generator=generator)
-        )
-        scenario = Scenario(**config.scenario.settings({**changes, "noise_var": 1.0}))
-        frames = [simulate(scenario, generator) for _ in range(config.batch_size)]
-        y = torch.stack([frame.y for frame in frames]) * frames[0].noise_var ** -0.5
-        codebook, grid = frames[0].codebook, frames[0].grid
-        if grid is not None:
-            codebook = fit_channels(y[0, 0], codebook, grid).codebook
-        groups.append(
-            Group(
-                y,
-                codebook,
-                frames[0].slot_power,
-                torch.stack([frame.true_indices for frame in frames]),
-                torch.stack([frame.true_gamma() for frame in frames]) / frames[0].noise_var,
-            )
-        )
-    return groups
+    generator, source = generator_for(purpose, config.seed, number), source or ChannelSource(config)
+    return [_draw_group(source, component, purpose, generator) for component in config.components()]
 
 
-class _Batches(IterableDataset[list[Group]]):
+def draw_lesson(source: ChannelSource, number: int, whole: bool) -> Lesson:
+    """The next few components of the channel mixture, and if ``whole``, of the frames' too."""
+    config, parts = source.config, []
+    generator, components = (
+        generator_for("training", config.seed, number),
+        config.channel_components(),
+    )
+    # With one number of antennas, all users go through the model together.
+    shares = {"num_antennas": float(torch.rand((), generator=generator)) ** 2}
+    for turn in range(number * config.channel_batch_size, (number + 1) * config.channel_batch_size):
+        component = components[turn % len(components)]
+        scenario = source.scenario(component, "training", generator, shares)
+        channels = source.channels(component, scenario, "training", generator)
+        channels = draw_channels(scenario, generator) if channels is None else channels
+        channels = channels if channels.ndim == 3 else channels.mean(1)
+        parts.append(measure(channels, draw_gains(scenario, generator), generator))
+    component = config.components()[number % len(config.components())]
+    return Lesson(
+        joined(parts), [_draw_group(source, component, "training", generator)] if whole else []
+    )
+
+
+class _Batches(IterableDataset[Any]):
     def __init__(
-        self, config: TrainConfig, purpose: str, first: int, stride: int, stop: int | None
+        self, source: ChannelSource, purpose: str, first: int, stride: int, stop: int | None
     ) -> None:
-        self.config, self.purpose, self.span = config, purpose, (first, stop, stride)
+        self.source, self.purpose, self.span = source, purpose, (first, stop, stride)
 
-    def __iter__(self) -> Iterator[list[Group]]:
-        first, stop, stride = self.span
-        for number in (
-            itertools.count(first, stride) if stop is None else range(first, stop, stride)
-        ):
-            yield draw_batch(self.config, self.purpose, number)
+    def __iter__(self) -> Iterator[Any]:
+        (first, stop, stride), config = self.span, self.source.config
+        numbers = itertools.count(first, stride) if stop is None else range(first, stop, stride)
+        for number in numbers:
+            if config.channel_model is not None and self.purpose == "training":
+                yield draw_lesson(self.source, number, number // stride >= config.channel_steps)
+            else:
+                yield draw_batch(config, self.purpose, number, self.source)
 
 
 class FrameDataModule(lightning.LightningDataModule):
@@ -89,7 +134,7 @@ class FrameDataModule(lightning.LightningDataModule):
 
     def __init__(self, config: TrainConfig) -> None:
         super().__init__()
-        self.config = config
+        self.config, self.source = config, ChannelSource(config)
 
     def train_dataloader(self) -> DataLoader[list[Group]]:
         trainer = self.trainer
@@ -112,6 +157,6 @@ class FrameDataModule(lightning.LightningDataModule):
     def _loader(
         self, purpose: str, first: int, stride: int, stop: int | None
     ) -> DataLoader[list[Group]]:
-        batches = _Batches(self.config, purpose, first, stride, stop)
+        batches = _Batches(self.source, purpose, first, stride, stop)
         # With a generator of its own the loader leaves torch's global one untouched.
         return DataLoader(batches, batch_size=None, generator=torch.Generator())

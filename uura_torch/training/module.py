@@ -1,34 +1,28 @@
 """The LightningModule around the unrolled solver."""
 
-import math
 from collections import Counter
 from typing import Any
 
-import lightning
 import torch
 from torch import Tensor
 
 from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.gain import GainDecoder, paper_decoder
 from uura_torch.layers.unrolled import UnrolledSolver
-from uura_torch.likelihood import observe
 from uura_torch.messages import score
 from uura_torch.notices import collect
+from uura_torch.training.base import TrainingModule, cosine_rate
 from uura_torch.training.config import TrainConfig
 from uura_torch.training.data import Group
 from uura_torch.training.losses import count_misses, gamma_loss, stitching_loss, support_loss
 from uura_torch.training.network import SlotOutput, run_frames
 
-_WARM_UP_SHARE = 0.05
-_FINAL_RATE = 0.02
 
-
-class UnrolledModule(lightning.LightningModule):
+class UnrolledModule(TrainingModule):
     """Trains ``self.solver``. A batch is a list of :class:`Group`."""
 
     def __init__(self, config: TrainConfig) -> None:
-        super().__init__()
-        self.config = config
+        super().__init__(config)
         self.solver = UnrolledSolver(config.model)
         self.miss_rate_by_layer: list[float] = []
         self._totals: dict[str, Any] = {}
@@ -36,10 +30,7 @@ class UnrolledModule(lightning.LightningModule):
 
     def forward(self, group: Group) -> tuple[list[SlotOutput], Tensor]:
         """The output of every sub-slot, and the codewords that opened the classes."""
-        y = group.y.to(torch.complex128)
-        if self.dtype == torch.float32 and observe(y, group.codebook).fits_single_precision().all():
-            y = y.to(torch.complex64)
-        num_active = group.true_indices.shape[1]
+        y, num_active = self.signal(group), group.true_indices.shape[1]
         return run_frames(
             self.solver, y, group.codebook, group.slot_power, num_active, self._sharpness(group)
         )
@@ -86,39 +77,15 @@ class UnrolledModule(lightning.LightningModule):
         return means["total"]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        learnable = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        return torch.optim.Adam(learnable, self.config.learning_rate, betas=(0.9, 0.98))
+        return self.adam(self.solver)
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # The rate is a function of the step alone, so there is no scheduler state to restore.
-        progress = (self.global_step + 1) / max(self.config.steps, 1)
-        cosine = _FINAL_RATE + (1 - _FINAL_RATE) * (1 + math.cos(math.pi * progress)) / 2
-        optimizer.param_groups[0]["lr"] = self.config.learning_rate * min(
-            progress / _WARM_UP_SHARE, cosine
-        )
-        for parameter in self.parameters():
-            if parameter.grad is not None:
-                parameter.grad.nan_to_num_(0, 0, 0)
+    def rates(self) -> list[float]:
+        return [self.config.learning_rate * cosine_rate(self.global_step, self.config.steps)]
 
-    def on_validation_epoch_start(self) -> None:
+    def on_evaluation_start(self) -> None:
         self._totals = {}
 
-    def validation_step(self, batch: list[Group], batch_index: int) -> None:
-        self._measure("validation", batch, batch_index)
-
-    def on_validation_epoch_end(self) -> None:
-        self._report("validation")
-
-    def on_test_epoch_start(self) -> None:
-        self._totals = {}
-
-    def test_step(self, batch: list[Group], batch_index: int) -> None:
-        self._measure("test", batch, batch_index)
-
-    def on_test_epoch_end(self) -> None:
-        self._report("test")
-
-    def _measure(self, stage: str, batch: list[Group], batch_index: int) -> None:
+    def measure(self, stage: str, batch: list[Group], batch_index: int) -> None:
         if (stage, batch_index) not in self._fixed:
             self._fixed[stage, batch_index] = _decode(batch, None)
         found: dict[str, Any] = _decode(batch, self.solver)
@@ -134,18 +101,16 @@ class UnrolledModule(lightning.LightningModule):
             found["by_layer"] += misses.sum((1, 2)).cpu().numpy()
         self._totals = {name: self._totals.get(name, 0) + value for name, value in found.items()}
 
-    def _report(self, stage: str) -> None:
+    def figures(self) -> dict[str, float]:
         totals = self._totals
         if not totals:
-            return
+            return {}
         self.miss_rate_by_layer = (totals["by_layer"] / totals["active"]).tolist()
         metrics = {"loss": totals["loss"] / totals["batches"]}
         for suffix in ("", "_fixed"):
             metrics[f"miss_rate{suffix}"] = totals[f"missed{suffix}"] / totals["active"]
             metrics[f"p_e{suffix}"] = totals[f"p_e{suffix}"] / totals["frames"]
-        self.log_dict(
-            {f"{stage}/{name}": value for name, value in metrics.items()}, rank_zero_only=True
-        )
+        return metrics
 
 
 def _decode(batch: list[Group], solver: UnrolledSolver | None) -> dict[str, float]:

@@ -7,6 +7,6 @@
 - ``decoder``: the forward pass. ``smoothing``: the final pass.
 """
 
-from uura_torch.decoders.tracking.decoder import TrackingDecoder
+from uura_torch.decoders.tracking.decoder import SWEEPS, TrackingDecoder, tracking_decoder
 
-__all__ = ["TrackingDecoder"]
+__all__ = ["SWEEPS", "TrackingDecoder", "tracking_decoder"]

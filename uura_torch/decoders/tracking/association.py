@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from uura_torch.codebook import abs2
-from uura_torch.decoders.matching import best_match, chosen_scores, match_probability, take
+from uura_torch.decoders.matching import best_match, chosen_scores, largest, match_probability, take
 from uura_torch.decoders.scene import Scene, Snapshots
+from uura_torch.decoders.tracking.beam_scoring import BeamScorer, scorer_of
 from uura_torch.decoders.tracking.channel import Measurement, Prediction
 from uura_torch.decoders.tracking.rows import select
-from uura_torch.decoders.tracking.scoring import STRANGER, Scorer
+from uura_torch.decoders.tracking.scoring import STRANGER, Crowd, Scorer
 from uura_torch.detectors.counting import idle_quantile
+from uura_torch.layers.forecast import to_beams
 from uura_torch.messages import ERASED
 
 # All scores are log-likelihood ratios, in nats.
@@ -49,19 +51,10 @@ class Association(NamedTuple):
     """Which of those have a class."""
 
 
-class _Placement(NamedTuple):
-    """The classes on their codewords."""
-
-    choice: Tensor
-    leftovers: Snapshots
-    value: Tensor
-    """Each class's snapshot less the other classes on its codeword."""
-    noise: Tensor
-    moves: Tensor
-    """Scores ``[K, S]`` of each class on each codeword, with the other classes staying put."""
-
-
-def _place(scorer: Scorer, seen: Snapshots, choice: Tensor, alone: Tensor) -> _Placement:
+def _place(
+    scorer: Scorer | BeamScorer, seen: Snapshots, choice: Tensor, alone: Tensor
+) -> tuple[Crowd, Tensor]:
+    """The classes on their codewords, and the score ``[K, S]`` of each single move."""
     placed = (choice != ERASED).nonzero()[:, 0]
     hosts, mean, spread = choice[placed], scorer.mean, scorer.spread
     leftovers = Snapshots(
@@ -69,28 +62,15 @@ def _place(scorer: Scorer, seen: Snapshots, choice: Tensor, alone: Tensor) -> _P
         seen.values.index_add(0, hosts, -mean[placed]),
         seen.noise.index_add(0, hosts, spread[placed]),
     )
-    value, floor = leftovers.values[choice] + mean, seen.noise[choice]
-    noise = torch.maximum(leftovers.noise[choice] - spread, floor)
+    noise = torch.maximum(leftovers.noise[choice] - spread, seen.noise[choice])
+    crowd = Crowd(choice, placed, seen, leftovers, leftovers.values[choice] + mean, noise)
 
     # A class that is alone on its codeword, and far better there than anywhere, will not move.
     mine = choice[:, None] == torch.arange(len(seen.indices), device=choice.device)
-    rival = alone.masked_fill(mine, -math.inf).amax(1)
-    clear = (
-        chosen_scores(alone, choice, _FLOOR)
-        > torch.maximum(rival, scorer.stranger_cost) + _DECISIVE
-    )
+    rival = torch.maximum(alone.masked_fill(mine, -math.inf).amax(1), scorer.stranger_cost)
+    clear = chosen_scores(alone, choice, _FLOOR) > rival + _DECISIVE
     rows = (~clear | (mine.sum(0)[choice] > 1)).nonzero()[:, 0]
-    if len(rows) == 0:
-        return _Placement(choice, leftovers, value, noise, alone)
-    doubtful = select(scorer, rows)
-    # What a class fails to predict of its user comes from that user's direction, and must not pass
-    # for a second user there.
-    by_host = doubtful.overlap(select(scorer, placed)) * (rows[:, None] != placed)
-    overlap = by_host.new_zeros(*by_host.shape[:2], len(seen.indices)).index_add_(2, hosts, by_host)
-    coloured = doubtful.colour * floor[rows] + (overlap * mine[rows]).sum(-1).T
-    own = doubtful.own(value[rows], noise[rows], coloured)
-    moves = torch.where(mine[rows], own[:, None], doubtful.against(leftovers, seen.noise, overlap))
-    return _Placement(choice, leftovers, value, noise, alone.index_put((rows,), moves))
+    return crowd, alone.index_put((rows,), scorer.among(crowd, rows, alone)) if len(rows) else alone
 
 
 def _improve(choice: Tensor, moves: Tensor) -> Tensor | None:
@@ -116,14 +96,16 @@ def _steers(prediction: Prediction) -> Tensor:
     return abs2(prediction.vector).sum((-2, -1)) > prediction.variance.sum(-1)
 
 
-def _assign(scorer: Scorer, seen: Snapshots, alone: Tensor, steers: Tensor) -> Association:
+def _assign(
+    scorer: Scorer | BeamScorer, seen: Snapshots, alone: Tensor, steers: Tensor
+) -> Association:
     """A one-to-one match on the scores ``alone``, then single moves, which let classes share."""
-    placement = _place(scorer, seen, best_match(alone, _FLOOR), alone)
+    crowd, moves = _place(scorer, seen, best_match(alone, _FLOOR), alone)
     for _ in range(_MAX_MOVES):
-        if (better := _improve(placement.choice, placement.moves)) is None:
+        if (better := _improve(crowd.choice, moves)) is None:
             break
-        placement = _place(scorer, seen, better, alone)
-    choice, leftovers, value, noise, moves = placement
+        crowd, moves = _place(scorer, seen, better, alone)
+    choice, _, _, leftovers, value, noise = crowd
     trust = match_probability(alone, choice, _FLOOR, moves).double()
     best_alone, favourite = alone.max(1)
     wanted = torch.where((choice == ERASED) & (best_alone > _FLOOR), favourite, choice)
@@ -143,19 +125,14 @@ def _assign(scorer: Scorer, seen: Snapshots, alone: Tensor, steers: Tensor) -> A
 
 def _search(scene: Scene, prediction: Prediction) -> Tensor:
     """The codewords of the whole codebook that lie best along each class's channel."""
-    vectors, variance, coherence, swing = prediction
+    vectors, variance, coherence, swing, _ = prediction
     # The variance of the factor by which the true channel is a multiple of the prediction.
     doubt = 1 - coherence.square() + (variance + swing)[:, 0] / abs2(vectors).sum((-2, -1))
-    found = []
-    size = scene.view.slot.codebook.size
-    for rows in torch.arange(len(vectors)).split(max(1, _SEARCH_ENTRIES // size)):
-        output, strength = scene.projections(vectors[rows])
-        pull, spread = (x[rows].float()[:, None] for x in (coherence, doubt))
-        scores = (abs2(output) * spread + pull * (2 * output.real - pull * strength)) / (
-            1 + spread * strength
-        )
-        found.append(scores.topk(min(_SEARCH_WIDTH, size)).indices.flatten())
-    return torch.cat(found)
+    # Those whose phase is known come first, so that they can take the faster search together.
+    order = (doubt / coherence.square()).argsort()
+    chunks = order.split(max(1, _SEARCH_ENTRIES // scene.view.slot.codebook.size))
+    scores = (scene.matches(vectors[rows], coherence[rows], doubt[rows]) for rows in chunks)
+    return torch.cat([largest(each, _SEARCH_WIDTH).flatten() for each in scores])
 
 
 def as_seen(prediction: Prediction, scene: Scene) -> Prediction:
@@ -163,22 +140,24 @@ def as_seen(prediction: Prediction, scene: Scene) -> Prediction:
     whitening, vector = scene.view.whitening, prediction.vector
     if whitening.interferers is None:
         return prediction
-    return prediction._replace(vector=vector - whitening.suppressed_part(vector))
+    vector, forecast = vector - whitening.suppressed_part(vector), prediction.forecast
+    if forecast is not None:
+        forecast = forecast._replace(mean=to_beams(vector[:, 0].to(forecast.mean)))
+    return prediction._replace(vector=vector, forecast=forecast)
 
 
-def associate(scene: Scene, prediction: Prediction) -> Association:
+def associate(scene: Scene, prediction: Prediction, search: bool = True) -> Association:
     """Match the classes to the codewords that stand out; search further for the unsettled ones."""
     visible = as_seen(prediction, scene)
-    scorer = Scorer.of(visible, scene.view.slot.codebook.size)
-    scorer = scorer._replace(colour=scene.noise_along(scorer.direction) - 1)
+    scorer = scorer_of(visible, scene.view.slot.codebook.size, scene)
     seen, steers = scene.candidates(_OUTSTANDING), _steers(visible)
-    alone = scorer.against(seen, seen.noise)
+    alone = scorer.alone(seen)
     outcome = _assign(scorer, seen, alone, steers)
     unsettled = (~outcome.settled & steers).nonzero()[:, 0]
-    if len(unsettled):
+    if search and len(unsettled):
         found = _search(scene, select(visible, unsettled)).unique()
         more = scene.snapshots(found[~torch.isin(found, seen.indices)])
-        scores = select(scorer, unsettled).against(more, more.noise)
+        scores = select(scorer, unsettled).alone(more)
         so_far = outcome.evidence[unsettled] + (scorer.stranger_cost[unsettled] - STRANGER)
         useful = (scores > (so_far - _DECISIVE).clamp(min=0)[:, None]).any(0)
         if useful.any():

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from uura_torch.codebook import abs2
+from uura_torch.layers.forecast import Forecast
 
 # The typical share of a mode counts as much as this many antennas that see it free of noise.
 _SHARE_PRIOR = 0.5
@@ -70,6 +71,8 @@ class Prediction(NamedTuple):
     variance: Tensor
     coherence: Tensor
     swing: Tensor
+    forecast: Forecast | None = None
+    """From a learned model: the strongest mode in full, of which the above is a summary."""
 
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
         """The unit direction ``[K, R, M]``, and the mean and extra variance along it."""

@@ -1,7 +1,7 @@
 """The forward pass: predict, associate, update, then open and close classes."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,11 +12,13 @@ from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_
 from uura_torch.decoders.scene import Scene
 from uura_torch.decoders.separation import doubt_notices
 from uura_torch.decoders.tracking.association import Association, associate, explained_scene
+from uura_torch.decoders.tracking.beam_scoring import scorer_of
 from uura_torch.decoders.tracking.births import Births, give_birth, with_best
 from uura_torch.decoders.tracking.channel import Belief, Motion, fitted_gain, uninformed, update
 from uura_torch.decoders.tracking.correlation import Steps, infer_motion
 from uura_torch.decoders.tracking.echoes import Aliases
-from uura_torch.decoders.tracking.reception import receive
+from uura_torch.decoders.tracking.models import FixedModel
+from uura_torch.decoders.tracking.reception import Detection, receive
 from uura_torch.decoders.tracking.rows import join, select
 from uura_torch.decoders.tracking.smoothing import Record, gather, smooth
 from uura_torch.decoders.tracking.tracks import Tracks
@@ -33,7 +35,13 @@ _SPARE_CLASSES = 0.1
 _BEST_STANDING = 8.0
 _WORST_STANDING = -12.0
 _MIN_TRUST = 0.3
+SWEEPS = 40
 _RECENT = 8
+# One class in one sub-slot adds at most this many nats to either channel model's lead.
+_MAX_LEAD = 10.0
+# Beyond this, scoring every beam costs more than it can give.
+_MAX_BEAMS = 1024
+_CHEAP_SEARCH = 2**13
 _CLEAR_SNR = 3.0
 _SUDDEN_RISE = 5.0
 _EVEN = 0.45
@@ -45,6 +53,7 @@ class _Classes(NamedTuple):
     serial: Tensor
     indices: Tensor
     belief: Belief
+    memory: Any
     steps: Steps
     gain: Tensor
     gain_weight: Tensor
@@ -62,9 +71,13 @@ class TrackingState(NamedTuple):
     records: tuple[Record, ...]
     num_born: int
     aliases: Aliases | None
+    lead: float = 0.0
+    """By how many nats the learned model has predicted this frame better than the fixed one."""
 
 
-def _newborn(births: Births, first_serial: int, position: int, shares: Tensor) -> _Classes:
+def _newborn(
+    births: Births, first_serial: int, position: int, shares: Tensor, model: FixedModel
+) -> _Classes:
     indices, measurement, evidence = births
     gain = measurement.own_gain(shares)
     belief = update(uninformed(gain, measurement.value.shape[-1]), measurement, gain)
@@ -72,6 +85,7 @@ def _newborn(births: Births, first_serial: int, position: int, shares: Tensor) -
         torch.arange(len(indices), device=indices.device) + first_serial,
         torch.nn.functional.pad(indices[:, None], (position, 0), value=ERASED),
         belief,
+        model.advance(model.start(measurement), measurement),
         Steps.none(gain),
         gain,
         *measurement.gain_terms(gain),
@@ -101,27 +115,44 @@ def _late_notices(tracks: Tracks) -> tuple[UuraWarning, ...]:
     return (late_users(int(late.sum())),) if warranted and value.shape[-1] >= 8 else ()
 
 
+def _advantage(learned: Tensor, fixed: Tensor, trust: Tensor) -> float:
+    return float(((learned - fixed).clamp(-_MAX_LEAD, _MAX_LEAD) * trust).sum())
+
+
 class TrackingDecoder(Decoder[TrackingState]):
-    """Stitch by each user's channel. ``sweeps`` limits the final pass; 0 turns it off."""
+    """Stitch by each user's channel. ``tracking`` and ``learned`` differ in ``model`` alone.
+
+    A learned model is followed while it predicts the frame better than the fixed one.
+    """
 
     learns_noise = True
 
-    def __init__(self, num_active: int | None, *, sweeps: int = 9) -> None:
+    def __init__(
+        self,
+        num_active: int | None,
+        model: FixedModel,
+        detection: Detection | None = None,
+        sweeps: int = SWEEPS,
+    ) -> None:
         super().__init__(num_active)
-        self.sweeps = as_count("sweeps", sweeps)
+        self.model, self.detection, self.sweeps = model, detection, as_count("sweeps", sweeps)
+
+    def _model(self, slot: SubSlot) -> FixedModel:
+        return self.model if slot.y.shape[-1] <= _MAX_BEAMS else FixedModel()
 
     def step(self, state: TrackingState | None, slot: SubSlot) -> tuple[TrackingState, Report]:
         if state is None or len(state.classes.serial) == 0:
             return self._open(state, slot)
         classes, position = state.classes, len(state.records)
-        scene, outcome = self._examine(state, slot)
+        model = self._model(slot)
+        scene, outcome, lead = self._examine(state, slot)
         measurement, shares = outcome.measurement, scene.view.basis.shares
         steps = classes.steps.add(classes.belief, measurement, classes.gain)
 
         level = idle_quantile(slot.y.shape[-1], _LATER_FALSE_BIRTHS / slot.codebook.size)
         unexplained = ~outcome.taken & (outcome.leftovers.ratio(shares) > level)
         births = give_birth(outcome.leftovers, unexplained, scene.view)
-        newborn = _newborn(births, state.num_born, position, shares)
+        newborn = _newborn(births, state.num_born, position, shares, model)
         motion = infer_motion(join(steps, newborn.steps))
 
         prediction = classes.belief.predict(
@@ -135,6 +166,7 @@ class TrackingDecoder(Decoder[TrackingState]):
                 classes.indices, outcome.indices.masked_fill(measurement.trust < _MIN_TRUST, ERASED)
             ),
             update(prediction, measurement, classes.gain),
+            model.advance(classes.memory, measurement),
             steps,
             fitted_gain(weight, total, classes.gain, shares),
             weight,
@@ -152,7 +184,8 @@ class TrackingDecoder(Decoder[TrackingState]):
             select(motion, alive),
             (*state.records, record),
             state.num_born + len(births.indices),
-            state.aliases,
+            state.aliases and state.aliases.within(slot),
+            lead,
         )
         return state, Report(
             scene.gamma(indices[indices != ERASED].unique()), None, scene.view.whitening
@@ -161,12 +194,14 @@ class TrackingDecoder(Decoder[TrackingState]):
     def _open(self, state: TrackingState | None, slot: SubSlot) -> tuple[TrackingState, Report]:
         """Detect a sub-slot with no class to steer by."""
         records, num_born = ((), 0) if state is None else (state.records, state.num_born)
-        scene = receive(slot, records[-1].scene.view if records else None, 1.5, thorough=True)
+        scene = receive(slot, records[-1].scene.view if records else None, None, self.detection)
         shares = scene.view.basis.shares
-        aliases = Aliases.of(slot) if state is None else state.aliases
+        aliases = (
+            Aliases.of(slot) if state is None else state.aliases and state.aliases.within(slot)
+        )
         seen = scene.snapshots(scene.support)
         births = give_birth(seen, self._first_choice(seen.ratio(shares), slot), scene.view)
-        classes = _newborn(births, num_born, len(records), shares)
+        classes = _newborn(births, num_born, len(records), shares, self._model(slot))
         record = Record(scene, classes.serial, births.indices, births.measurement)
         motion = infer_motion(classes.steps)
         state = TrackingState(
@@ -179,22 +214,38 @@ class TrackingDecoder(Decoder[TrackingState]):
         wanted = round((self.num_active or 0) * (1 + _SPARE_CLASSES))
         return with_best(ratio > level, ratio - (1 + level) / 2, wanted)
 
-    def _examine(self, state: TrackingState, slot: SubSlot) -> tuple[Scene, Association]:
-        classes = state.classes
-        scene = receive(slot, state.records[-1].scene.view, 3.0, thorough=False)
-        motion = state.motion
-        if not classes.steps.fit.any():
+    def _examine(self, state: TrackingState, slot: SubSlot) -> tuple[Scene, Association, float]:
+        classes, motion, lead = state.classes, state.motion, state.lead
+        last = state.records[-1].scene.view
+        scene = receive(slot, last, classes.gain.sum(-1), self.detection)
+        # In a large codebook, only the last and best look at the sub-slot is worth a search.
+        search = slot.codebook.size <= _CHEAP_SEARCH
+        first_step = not classes.steps.fit.any()
+        if first_step:
             # Nothing is known of ρ yet: match on a guess that suits any ρ, and learn from that.
             guess = uninformed(classes.gain, slot.y.shape[-1])._replace(vector=classes.belief.mean)
-            trial = associate(scene, guess).measurement
+            trial = associate(scene, guess, search).measurement
             motion = infer_motion(classes.steps.add(classes.belief, trial, classes.gain))
             motion = motion._replace(coherence=motion.coherence.clamp(max=0.99))
-        prediction = classes.belief.predict(motion, classes.gain)
-        outcome = associate(scene, prediction)
+        fixed = classes.belief.predict(motion, classes.gain)
+        learned = self._model(slot).refine(fixed, classes.memory)
+        prediction = learned if lead > 0 else fixed
+        outcome = associate(scene, prediction, search)
+        if first_step and learned is not fixed:
+            # A model that matched wrongly would be judged on its own mistakes, so each matches.
+            rival = associate(scene, learned, search)
+            lead = _advantage(rival.evidence, outcome.evidence, outcome.evidence.new_ones(()))
+            prediction, outcome = (learned, rival) if lead > 0 else (fixed, outcome)
         if not outcome.settled.all():
             scene = explained_scene(scene, prediction, outcome.indices, outcome.measurement.trust)
             outcome = associate(scene, prediction)
-        return scene, outcome
+        if not first_step and learned is not fixed:
+            value, noise, trust = outcome.measurement
+            fits = [
+                scorer_of(p, slot.codebook.size).log_density(value, noise) for p in (learned, fixed)
+            ]
+            lead += _advantage(fits[0], fits[1], trust)
+        return scene, outcome, lead
 
     def _estimate(
         self, indices: Tensor, gains: Tensor, confidence: Tensor, evidence: Tensor
@@ -218,8 +269,11 @@ class TrackingDecoder(Decoder[TrackingState]):
             return self.read(state)
         classes = state.classes
         tracks = gather(state.records, classes.serial, classes.gain, state.motion)
+        model = self._model(state.records[0].scene.view.slot) if state.lead > 0 else FixedModel()
         scenes = [record.scene for record in state.records]
-        tracks, certainty = smooth(tracks, scenes, state.aliases, self.num_active, self.sweeps)
+        tracks, certainty = smooth(
+            tracks, scenes, model, state.aliases, self.num_active, self.sweeps
+        )
         if state.aliases is not None and len(tracks.gain):
             tracks, certainty = state.aliases.merge(tracks, certainty, scenes)
         trust = tracks.measurements.trust
@@ -228,3 +282,8 @@ class TrackingDecoder(Decoder[TrackingState]):
             indices, tracks.gain, certainty * trust.prod(1), tracks.evidence.sum(1)
         )
         return estimate._replace(notices=_late_notices(tracks) + estimate.notices)
+
+
+def tracking_decoder(num_active: int | None, *, sweeps: int = SWEEPS) -> TrackingDecoder:
+    """The tracker with the fixed model. ``sweeps`` limits the final pass; 0 turns it off."""
+    return TrackingDecoder(num_active, FixedModel(), None, sweeps)

@@ -64,6 +64,17 @@ class Aliases:
         aliases = cls(SelectiveCodebook(flat, widened(fitted, slot.fit.grid)))
         return aliases if len(aliases.offsets) > 1 else None
 
+    def within(self, slot: SubSlot) -> "Aliases | None":
+        """These aliases, unless the sub-slot has another codebook, in which no offset carries on."""
+        other = slot.codebook.flat
+        same = (
+            isinstance(other, DFTCodebook)
+            and isinstance(self.codebook, DFTCodebook)
+            and other.size == self.codebook.size
+            and torch.equal(other.rows, self.codebook.rows)
+        )
+        return self if same else None
+
     def parallel(self, first: Tensor, second: Tensor) -> Tensor:
         """Which rows of ``first [K, L]`` and ``second [N, L]`` differ by an alias, ``[K, N]``."""
         size, count = self.codebook.size, first.shape[1]

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from uura_torch.decoders.matching import best_match, match_probability
 from uura_torch.decoders.scene import Snapshots
+from uura_torch.decoders.tracking.beam_scoring import scorer_of
 from uura_torch.decoders.tracking.channel import Prediction
 from uura_torch.decoders.tracking.rows import select
-from uura_torch.decoders.tracking.scoring import Scorer
 from uura_torch.decoders.tracking.tracks import Sweep, Tracks
+from uura_torch.layers.state import map_tensors
 
 # In nats: what a new link must gain over the present one, and the least that any link scores.
 _INERTIA = 1.0
@@ -22,8 +23,7 @@ _WORST = -40.0
 def _scores(tracks: Tracks, position: int, prediction: Prediction, size: int) -> Tensor:
     """``[K, K]``: how well each class's prediction fits each class's measurement."""
     value, noise, trust = tracks.at(position)
-    scorer = Scorer.of(prediction, size)
-    ratio = scorer.against(Snapshots(tracks.indices[:, position], value, noise), noise)
+    ratio = scorer_of(prediction, size).alone(Snapshots(tracks.indices[:, position], value, noise))
     return ratio.clamp(min=_WORST) * trust.float()
 
 
@@ -56,7 +56,5 @@ def relink(tracks: Tracks, swept: Sweep, rows: Tensor, size: int) -> tuple[Track
     moved = {
         name: getattr(tracks, name)[origin, columns] for name in ("indices", "wanted", "evidence")
     }
-    measurements = tracks.measurements._make(
-        field[origin, columns] for field in tracks.measurements
-    )
+    measurements = map_tensors(lambda field: field[origin, columns], tracks.measurements)
     return tracks._replace(**moved, measurements=measurements), certainty, True

@@ -19,6 +19,7 @@ from uura_torch.decoders.tracking.association import WORST_EVIDENCE, Association
 from uura_torch.decoders.tracking.channel import Measurement, Motion, Prediction
 from uura_torch.decoders.tracking.copies import originals
 from uura_torch.decoders.tracking.correlation import typical_motion
+from uura_torch.decoders.tracking.models import FixedModel
 from uura_torch.decoders.tracking.rows import join, select
 from uura_torch.decoders.tracking.scoring import Scorer
 from uura_torch.decoders.tracking.tracks import Tracks, sweep
@@ -33,6 +34,7 @@ _MIN_HIDDEN_SHARE = 0.2
 # it is not yet cancelled from the others, so it gets the benefit of the doubt.
 _LEAST_EVIDENCE = (-math.inf, -22.0, -12.0)
 _TRUSTED = 0.9
+_SHALLOW = (15, 768)
 _BLIND_DEPTHS = (10, 400)
 _WEAK_QUANTILE = 0.1
 _ENTRIES = 2**21
@@ -120,16 +122,22 @@ def _seeds(
 
 
 def pursue(
-    scenes: list[Scene], outcomes: list[Association], users: Tracks, shortfall: int
-) -> Tracks:
-    """Candidates for new classes. The ``users`` found so far say what to look for."""
+    scenes: list[Scene], outcomes: list[Association], users: Tracks, shortfall: int, deep: bool
+) -> tuple[Tracks, bool]:
+    """Candidates for new classes. The ``users`` found so far say what to look for.
+
+    Also returns whether a ``deep`` search would look no further than this one did.
+    """
     slot, basis, _ = scenes[0].view
     size, num_antennas, motion = slot.codebook.size, slot.y.shape[-1], typical_motion(users.motion)
-    leftovers, widths, seeds = [], [], []
+    leftovers, widths, seeds, exhaustive = [], [], [], True
     for position, (scene, outcome) in enumerate(zip(scenes, outcomes, strict=True)):
+        size = scene.view.slot.codebook.size
         depth, width = _depths(
             float(outcome.leftovers.noise[:, 0].median()), users, shortfall, size
         )
+        if not deep and (depth > _SHALLOW[0] or width > _SHALLOW[1]):
+            depth, width, exhaustive = min(depth, _SHALLOW[0]), min(width, _SHALLOW[1]), False
         leftovers.append(_unexplained(outcome))
         widths.append(width)
         seen = _extended(leftovers[-1], scene, outcome, round(2 * depth))
@@ -137,7 +145,7 @@ def pursue(
         seeds.append(_seeds(select(seen, clear), basis.shares, motion, position, len(scenes)))
     tracks = join(*seeds)
     if len(tracks.gain) == 0:
-        return tracks
+        return tracks, exhaustive
     shortlists = [
         _shortlist(_extended(*arguments))
         for arguments in zip(leftovers, scenes, outcomes, widths, strict=True)
@@ -152,6 +160,7 @@ def pursue(
             rows = rows[known[rows].sum(1) > known[rows, position]]
         if len(rows) == 0 or len(shortlist.energy) == 0:
             return
+        size = scene.view.slot.codebook.size
         prediction = select(as_seen(prediction, scene), rows)
         indices, value, noise = select(shortlist.seen, _best_fit(shortlist, prediction))
         scorer = Scorer.of(prediction, size)
@@ -167,9 +176,11 @@ def pursue(
         if len(tracks.gain) == 0:
             break
         first = count == 0
-        tracks = sweep(tracks, count % 2 == 1, decide, size, False).tracks.refitted(basis.shares)
+        tracks = sweep(tracks, count % 2 == 1, decide, size, FixedModel(), False).tracks.refitted(
+            basis.shares
+        )
         total = tracks.evidence.sum(1)
         tracks = select(tracks, total > least)
         if not first:
             tracks = select(tracks, originals(tracks.indices, total[total > least]))
-    return tracks
+    return tracks, exhaustive

@@ -1,5 +1,9 @@
 """From a received sub-slot to its first scene: whiten, detect and choose the modes."""
 
+from collections.abc import Callable
+
+from torch import Tensor
+
 from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.scene import Basis, Scene, View
 from uura_torch.detectors.ml import quick_detection
@@ -10,26 +14,45 @@ from uura_torch.detectors.whitening import Whitening, is_white, learn_whitening
 _MINOR_MODE = 0.1
 _MAJOR_MODE = 0.03
 _MAX_MODES = 8
+# By how many standard deviations b/a must exceed 1 for ML to take up a codeword.
+_FIRST_ENTRY, _LATER_ENTRY = 1.5, 3.0
 
 
-def receive(slot: SubSlot, last: View | None, entry_deviations: float, thorough: bool) -> Scene:
+Detection = Callable[[SubSlot, Tensor | None], Tensor]
+"""γ from a whitened sub-slot and, if there are classes, their gains ``[K]``."""
+
+
+def receive(
+    slot: SubSlot, last: View | None, gains: Tensor | None, detect: Detection | None
+) -> Scene:
     """Detect ``slot``, starting from the noise and the modes of the ``last`` one.
 
-    Unless ``thorough``, the noise is only learned again if the scene contradicts it.
+    ``detect`` replaces ML. With classes of ``gains`` to steer by, fewer codewords are needed, and
+    the noise is only learned again if the scene contradicts it.
     """
     whitening = Whitening() if last is None else last.whitening
-    gamma = quick_detection(whitening.apply(slot.y), slot.codebook, entry_deviations)
+    entry = _FIRST_ENTRY if gains is None else _LATER_ENTRY
     if last is None:
         least = min(_MINOR_MODE / max(slot.fit.load, 1e-3), _MAJOR_MODE) if slot.fit else 0
         basis = Basis(slot.codebook, slot.y.device, least, _MAX_MODES)
     else:
         basis = last.basis
 
-    def scene() -> Scene:
+    def view() -> View:
         white = slot._replace(y=whitening.apply(slot.y), power=slot.power / whitening.level)
-        return Scene.detected(View(white, basis, whitening), gamma)
+        return View(white, basis, whitening)
 
-    if not thorough and is_white((first := scene()).residual):
-        return first
-    whitening, gamma = learn_whitening(slot.y, slot.codebook, whitening, gamma, entry_deviations)
-    return scene()
+    seen = view()
+    gamma = (
+        detect(seen.slot, gains) if detect else quick_detection(seen.slot.y, slot.codebook, entry)
+    )
+    if gains is not None and is_white((scene := Scene.detected(seen, gamma)).residual):
+        return scene
+    before, (whitening, gamma) = (
+        whitening,
+        learn_whitening(slot.y, slot.codebook, whitening, gamma, entry),
+    )
+    seen = view()
+    return Scene.detected(
+        seen, detect(seen.slot, gains) if detect and whitening is not before else gamma
+    )

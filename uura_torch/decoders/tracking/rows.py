@@ -1,25 +1,27 @@
-"""Named tuples of tensors that all have one row per class."""
+"""Named tuples of tensors that all have one row per class. They may nest, and hold None."""
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+from uura_torch.layers.state import map_tensors
 
 Rows = TypeVar("Rows", bound=tuple)
 
 
 def select(rows: Rows, keep: Tensor) -> Rows:
     """The rows picked by a mask or an index."""
-    return type(rows)(*(select(f, keep) if isinstance(f, tuple) else f[keep] for f in rows))
+    index = keep.nonzero()[:, 0] if keep.dtype == torch.bool else keep
+    return map_tensors(lambda field: field.index_select(0, index), rows)
 
 
 def join(*parts: Rows) -> Rows:
     """The rows of each part in turn."""
-    fields = zip(*parts, strict=True)
-    return type(parts[0])(*(join(*f) if isinstance(f[0], tuple) else torch.cat(f) for f in fields))
+    return map_tensors(lambda *fields: torch.cat(fields), *parts)
 
 
-def stack(columns: list[Rows]) -> Rows:
+def stack(columns: Sequence[Rows]) -> Rows:
     """L tuples of K rows as one of K·L rows, with the L rows of each class together."""
-    fields = zip(*columns, strict=True)
-    return type(columns[0])(*(torch.stack(field, 1).flatten(0, 1) for field in fields))
+    return map_tensors(lambda *fields: torch.stack(fields, 1).flatten(0, 1), *columns)

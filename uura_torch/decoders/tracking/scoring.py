@@ -13,6 +13,7 @@ from torch import Tensor
 from uura_torch.codebook import abs2
 from uura_torch.decoders.scene import Snapshots
 from uura_torch.decoders.tracking.channel import Prediction
+from uura_torch.decoders.tracking.rows import select
 
 STRANGER = 5.0
 """With ln 2^J, the cost of explaining energy by a user that no class follows."""
@@ -20,6 +21,21 @@ STRANGER = 5.0
 
 def _by_mode(rows: Tensor) -> Tensor:
     return rows.T[..., None]
+
+
+class Crowd(NamedTuple):
+    """The classes on their codewords."""
+
+    choice: Tensor
+    """Each class's row of ``seen``, or -1."""
+    placed: Tensor
+    """The classes that have one."""
+    seen: Snapshots
+    leftovers: Snapshots
+    """The snapshots less the classes placed on them."""
+    value: Tensor
+    """Each class's snapshot less the other classes on its codeword."""
+    noise: Tensor
 
 
 class Scorer(NamedTuple):
@@ -78,7 +94,26 @@ class Scorer(NamedTuple):
         absent = self._density(across, power.float(), noise, coloured)
         return self._present(across, along, noise, coloured).sub_(absent)
 
-    def against(self, residual: Snapshots, floor: Tensor, overlap: Tensor | None = None) -> Tensor:
+    def alone(self, seen: Snapshots) -> Tensor:
+        """Scores ``[K, S]`` of each class on each codeword, as if no other class were there."""
+        return self._against(seen, seen.noise)
+
+    def among(self, crowd: Crowd, rows: Tensor, alone: Tensor) -> Tensor:
+        """Scores of the classes ``rows`` on each codeword, with the other classes staying put."""
+        choice, placed, seen, leftovers, value, noise = crowd
+        doubtful = select(self, rows)
+        mine = choice[rows, None] == torch.arange(len(seen.indices), device=choice.device)
+        # What a class fails to predict of its user comes from that user's direction, and must not
+        # pass for a second user there.
+        by_host = doubtful._overlap(select(self, placed)) * (rows[:, None] != placed)
+        overlap = by_host.new_zeros(len(by_host), *mine.shape).index_add_(
+            2, choice[placed], by_host
+        )
+        coloured = doubtful.colour * seen.noise[choice[rows]] + (overlap * mine).sum(-1).T
+        own = doubtful.own(value[rows], noise[rows], coloured)
+        return torch.where(mine, own[:, None], doubtful._against(leftovers, seen.noise, overlap))
+
+    def _against(self, residual: Snapshots, floor: Tensor, overlap: Tensor | None = None) -> Tensor:
         """Scores ``[K, S]`` for joining each codeword, of which ``residual`` is left to explain.
 
         ``floor`` is the part of its noise that does not come from classes on the codeword, and
@@ -92,7 +127,7 @@ class Scorer(NamedTuple):
             energy, along, noise, coloured if overlap is None else coloured + overlap
         )
 
-    def overlap(self, hosts: "Scorer") -> Tensor:
+    def _overlap(self, hosts: "Scorer") -> Tensor:
         """How much each of ``hosts`` varies along each class's direction, ``[R, K, H]``."""
         mine, theirs = (x.direction.transpose(0, 1).to(torch.complex64) for x in (self, hosts))
         return abs2(mine.conj() @ theirs.mT) * hosts.along_variance.T[:, None].float()

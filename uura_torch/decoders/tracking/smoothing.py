@@ -5,6 +5,9 @@ them, which is expectation propagation towards the joint estimate of all channel
 late classes back, resolve collisions and repair decisions made while the channels were unclear.
 """
 
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,13 +20,20 @@ from uura_torch.decoders.tracking.channel import Measurement, Motion, Prediction
 from uura_torch.decoders.tracking.copies import agreements, originals, same_user
 from uura_torch.decoders.tracking.echoes import Aliases
 from uura_torch.decoders.tracking.links import relink
+from uura_torch.decoders.tracking.models import FixedModel
 from uura_torch.decoders.tracking.pursuit import pursue
 from uura_torch.decoders.tracking.rows import join, select
 from uura_torch.decoders.tracking.tracks import Sweep, Tracks, sweep
 from uura_torch.messages import ERASED
+from uura_torch.progress import report_status
 
 # Evidence over the whole frame below which a class is closed.
 _LEAST_EVIDENCE = -10.0
+_CERTAIN = 10.0
+_ENOUGH_FOUND = 0.1
+# Progress is the users' evidence up to certainty, plus the sub-blocks that they trust. The pass
+# ends after this many sweeps that each add less than this.
+_PATIENCE, _LEAST_PROGRESS = 3, 2.5
 
 
 class Record(NamedTuple):
@@ -51,7 +61,7 @@ def gather(records: tuple[Record, ...], serial: Tensor, gain: Tensor, motion: Mo
 
 
 def _decide_again(
-    tracks: Tracks, scenes: list[Scene], backwards: bool
+    tracks: Tracks, scenes: list[Scene], model: FixedModel, backwards: bool
 ) -> tuple[Sweep, list[Association]]:
     """One sweep. ``tracks`` and ``scenes`` are updated in place."""
     outcomes = {}
@@ -63,7 +73,7 @@ def _decide_again(
         tracks.write(position, outcome.indices, outcome.measurement)
         tracks.wanted[:, position], tracks.evidence[:, position] = outcome.wanted, outcome.evidence
 
-    swept = sweep(tracks, backwards, decide, scenes[0].view.slot.codebook.size)
+    swept = sweep(tracks, backwards, decide, scenes[0].view.slot.codebook.size, model)
     return swept, [outcomes[position] for position in sorted(outcomes)]
 
 
@@ -76,9 +86,27 @@ def _newcomers(found: Tracks, tracks: Tracks, tried: Tensor, aliases: Aliases | 
     return select(found, ~known)
 
 
+def _missed_users(
+    scenes: list[Scene],
+    outcomes: list[Association],
+    users: Tracks,
+    num_active: int | None,
+    newcomers: Callable[[Tracks], Tracks],
+) -> Tracks:
+    """A shallow search, and a deep one only if that finds little."""
+    shortfall = (num_active or 0) - len(users.gain)
+    for deep in (False, True):
+        found, exhaustive = pursue(scenes, outcomes, users, shortfall, deep)
+        found = newcomers(found)
+        if exhaustive or (found.evidence.sum(1) > 0).sum() > max(_ENOUGH_FOUND * shortfall, 0):
+            break
+    return found
+
+
 def smooth(
     tracks: Tracks,
     scenes: list[Scene],
+    model: FixedModel,
     aliases: Aliases | None,
     num_active: int | None,
     max_sweeps: int,
@@ -88,10 +116,11 @@ def smooth(
     Returns the tracks, and the probability that each follows one user throughout.
     """
     slot, basis, _ = scenes[0].view
-    tried, searching, num_established = tracks.indices[:0], True, len(tracks.gain)
+    tried, num_established = tracks.indices[:0], len(tracks.gain)
+    best, stalled, searching = -math.inf, 0, True
     for count in range(max_sweeps):
         before = tracks.indices.clone()
-        swept, outcomes = _decide_again(tracks, scenes, backwards=count % 2 == 0)
+        swept, outcomes = _decide_again(tracks, scenes, model, backwards=count % 2 == 0)
         tracks = swept.tracks
         total, trusted = tracks.evidence.sum(1), tracks.measurements.trust > 0.5
         alive = (total > _LEAST_EVIDENCE) & originals(tracks.wanted, total)
@@ -100,18 +129,25 @@ def smooth(
         changed = ((tracks.indices != before) & trusted).any(1)
         # A class that closes frees codewords, which an unsettled class may want.
         freed = (~alive & trusted.any(1))[:num_established].any()
-        stable = not (unsettled & (changed | freed)).any()
-        tracks, certainty, relinked = relink(
-            tracks, swept, alive.nonzero()[:, 0], slot.codebook.size
-        )
-        tracks, stable = tracks.refitted(basis.shares), stable and not relinked
-        searching = searching and (count == 0 or bool(credible[num_established:].any()))
+        tracks, certainty, relinked = relink(tracks, swept, alive.nonzero()[:, 0], slot.codebook.size)
+        stable = not relinked and not (unsettled & (changed | freed)).any()
+
+        found_users = int((alive & (total > _CERTAIN) & trusted.all(1)).sum())
+        progress = float(total[credible].clamp(max=_CERTAIN).sum()) + int(trusted[credible].sum())
+        stalled = 0 if progress > best + _LEAST_PROGRESS else stalled + 1
+        best = max(best, progress)
+        report_status(f"final pass, sweep {count + 1}: {int(credible.sum())} users")
+        complete = num_active is not None and found_users >= num_active
+        searching = not complete and (count == 0 or (stalled == 0 and (searching or stable)))
+        tracks = tracks.refitted(basis.shares)
         tracks, users = select(tracks, alive), select(tracks, credible)
         num_established = len(tracks.gain)
-        if searching and count + 1 < max_sweeps:
-            found = pursue(scenes, outcomes, users, (num_active or 0) - len(users.gain))
-            found = _newcomers(found, tracks, tried, aliases)
-            tracks, tried = join(tracks, found), torch.cat([tried, found.indices])
-        if stable and len(tracks.gain) == num_established:
+        if stalled >= _PATIENCE or count + 1 == max_sweeps:
             break
-    return select(tracks, torch.arange(num_established)), certainty[alive]
+        if searching:
+            found = _missed_users(scenes, outcomes, users, num_active, partial(_newcomers, tracks=tracks, tried=tried, aliases=aliases))
+            tracks, tried = join(tracks, found), torch.cat([tried, found.indices])
+            searching = len(found.gain) > 0
+        if stable and not searching:
+            break
+    return tracks, certainty[alive]

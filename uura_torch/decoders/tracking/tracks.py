@@ -1,11 +1,13 @@
 """Classes over a whole frame, and a pass that decides each sub-slot from all the others."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from uura_torch.decoders.tracking.beam_scoring import scorer_of
 from uura_torch.decoders.tracking.channel import (
     Belief,
     Measurement,
@@ -16,8 +18,8 @@ from uura_torch.decoders.tracking.channel import (
     update,
 )
 from uura_torch.decoders.tracking.correlation import Steps, infer_motion
+from uura_torch.decoders.tracking.models import FixedModel
 from uura_torch.decoders.tracking.rows import stack
-from uura_torch.decoders.tracking.scoring import Scorer
 from uura_torch.messages import ERASED
 
 
@@ -66,21 +68,36 @@ class Sweep(NamedTuple):
     from_future: dict[int, Prediction]
 
 
+class _Side(NamedTuple):
+    """What the sub-slots on one side say of the next."""
+
+    prediction: Prediction
+    memory: Any
+
+    @classmethod
+    def start(cls, tracks: Tracks, model: FixedModel) -> "_Side":
+        like = tracks.at(0)
+        return cls(uninformed(tracks.gain, like.value.shape[-1]), model.start(like))
+
+    def after(
+        self, measurement: Measurement, gain: Tensor, motion: Motion, model: FixedModel
+    ) -> tuple["_Side", Belief]:
+        belief = update(self.prediction, measurement, gain)
+        return _Side(belief.predict(motion, gain), model.advance(self.memory, measurement)), belief
+
+
 def _filter(
-    tracks: Tracks, order: list[int], motion: Motion, steps: Steps | None
-) -> tuple[dict[int, Prediction], Steps | None]:
+    tracks: Tracks, order: list[int], motion: Motion, model: FixedModel, steps: Steps | None
+) -> tuple[dict[int, _Side], Steps | None]:
     """Predict each sub-slot from those before it in ``order``, and count the steps between them."""
-    prediction = uninformed(tracks.gain, tracks.measurements.value.shape[-1])
-    predictions = {}
-    belief: Belief | None = None
-    for position in order:
-        predictions[position], measurement = prediction, tracks.at(position)
-        if belief is not None and steps is not None:
-            steps = steps.add(belief, measurement, tracks.gain)
-        if position != order[-1]:
-            belief = update(prediction, measurement, tracks.gain)
-            prediction = belief.predict(motion, tracks.gain)
-    return predictions, steps
+    sides = {order[0]: _Side.start(tracks, model)}
+    for position, following in pairwise(order):
+        sides[following], belief = sides[position].after(
+            tracks.at(position), tracks.gain, motion, model
+        )
+        if steps is not None:
+            steps = steps.add(belief, tracks.at(following), tracks.gain)
+    return sides, steps
 
 
 def sweep(
@@ -88,6 +105,7 @@ def sweep(
     backwards: bool,
     decide: Callable[[int, Prediction], None],
     size: int,
+    model: FixedModel,
     learn_motion: bool = True,
 ) -> Sweep:
     """Call ``decide`` on each sub-slot in turn, with the channels as all other sub-slots show them.
@@ -99,23 +117,28 @@ def sweep(
     order = sorted(range(tracks.indices.shape[1]), reverse=backwards)
     opposite = tracks.motion if backwards else tracks.motion.reversed()
     steps = Steps.none(tracks.gain) if learn_motion else None
-    ahead, steps = _filter(tracks, order[::-1], opposite, steps)
+    ahead, steps = _filter(tracks, order[::-1], opposite, model, steps)
     motion = (opposite if steps is None else infer_motion(steps)).reversed()
-    behind = uninformed(tracks.gain, tracks.measurements.value.shape[-1])
+    behind = _Side.start(tracks, model)
     one_sided, two_sided = {}, {}
     for position in order:
-        prediction = behind.fuse(ahead[position], tracks.gain)._replace(coherence=motion.coherence)
-        one_sided[position], two_sided[position] = behind, prediction
-        decide(position, prediction)
+        fused = behind.prediction.fuse(ahead[position].prediction, tracks.gain)
+        fused = fused._replace(coherence=motion.coherence)
+        one_sided[position] = model.refine(*behind)
+        two_sided[position] = model.refine(fused, behind.memory, ahead[position].memory)
+        decide(position, two_sided[position])
         if position != order[-1]:
-            behind = update(behind, tracks.at(position), tracks.gain).predict(motion, tracks.gain)
+            behind, _ = behind.after(tracks.at(position), tracks.gain, motion, model)
     value, noise, trust = (field.flatten(0, 1) for field in tracks.measurements)
     causal, smoothed = (
-        Scorer.of(stack([found[position] for position in sorted(order)]), size).log_density(
+        scorer_of(stack([found[position] for position in sorted(order)]), size).log_density(
             value, noise
         )
         for found in (one_sided, two_sided)
     )
     evidence = tracks.evidence + (trust * (causal - smoothed)).view_as(tracks.evidence)
     tracks = tracks._replace(evidence=evidence, motion=motion.reversed() if backwards else motion)
-    return Sweep(tracks, ahead, one_sided) if backwards else Sweep(tracks, one_sided, ahead)
+    other = (
+        {position: model.refine(*side) for position, side in ahead.items()} if learn_motion else {}
+    )
+    return Sweep(tracks, other, one_sided) if backwards else Sweep(tracks, one_sided, other)

@@ -1,0 +1,34 @@
+# The shipped `learned`: the channel model on its own, then the whole decoder. Needs `sionna`.
+# UMi, Rician fading and arrays of under 16 or over 64 antennas are kept out, to test on.
+version: 2
+model: {depth: 8, start: zero, first_slot: layers, eta: 0.9, beta: 0.003, metric: true, shrinkage: true}
+init: detector
+channel_model: {width: 32}
+detector: ml
+scenario: {power: uniform}
+
+channel_steps: 4000
+channel_batch_size: 4
+drops: 250
+channel_mixture:
+  - &uma {channel: uma, speed_kmh: [0, 200], num_active: 25, num_antennas: [16, 64], snr_db: [0, 12], spread_db: [0, 25]}
+  - {<<: *uma, snr_db: [-3, 6], spread_db: [0, 10]}
+  - {<<: *uma, snr_db: [4, 12], spread_db: [0, 10]}
+  - &ula {channel: ula, rho: 0, angular_spread_deg: [1, 12], num_active: 25, num_antennas: [16, 64], snr_db: [3, 15], spread_db: [0, 40]}
+  - {<<: *uma, array: shuffled}
+  - {<<: *uma, channel: delay_doppler, angular_spread_deg: [2, 25]}
+  - {<<: *uma, speed_kmh: [0, 50], snr_db: [-3, 10], spread_db: [0, 40]}
+  - {rho: [0, 1], rho_spread: [0, 0.3], num_active: 25, num_antennas: [16, 64], snr_db: [-2, 12]}
+  - {<<: *uma, array: distributed}
+  - {<<: *ula, rho: [0, 1]}
+  - {<<: *ula}
+
+steps: 0
+batch_size: 1
+learning_rate: 0.003
+mixture:
+  - {channel: uma, speed_kmh: [60, 150], snr_db: [5, 10], spread_db: [0, 20]}
+  - {channel: uma, speed_kmh: [3, 50], snr_db: [1, 4], power: equal}
+validation_frames: 2
+validate_every: 2000
+save_every: 200

@@ -1,0 +1,76 @@
+"""The two channel models of the tracker.
+
+Both build on the first-order model of ``channel``, which keeps each class's gain and motion. The
+fixed one is that alone. The learned one replaces its prediction of the strongest mode.
+"""
+
+import copy
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from uura_torch.codebook import abs2
+from uura_torch.decoders.tracking.channel import Measurement, Prediction
+from uura_torch.layers.channel_model import ChannelModel
+from uura_torch.layers.forecast import Forecast, to_antennas, to_beams
+
+# A memory of less than this much of a measurement knows no more than the prior.
+_INFORMED = 0.2
+
+
+class FixedModel:
+    """hₗ = ρ hₗ₋₁ + white innovation, which needs no memory besides the Kalman state."""
+
+    def start(self, like: Measurement) -> Any:
+        """The memory of classes that have not been seen."""
+        return None
+
+    def advance(self, memory: Any, measurement: Measurement) -> Any:
+        """The memory after a measurement."""
+        return None
+
+    def refine(self, prediction: Prediction, past: Any, future: Any = None) -> Prediction:
+        """The first-order ``prediction``, improved by the memory of one side or of both."""
+        return prediction
+
+
+class _Memory(NamedTuple):
+    inner: Any
+    seen: Tensor
+
+
+def _beams(measurement: Measurement) -> Tensor:
+    return to_beams(measurement.value[:, 0].to(torch.complex64))
+
+
+class LearnedModel(FixedModel):
+    """A :class:`ChannelModel` on the strongest mode."""
+
+    def __init__(self, module: ChannelModel) -> None:
+        self.module = module
+
+    def start(self, like: Measurement) -> _Memory:
+        if any(weight.device != like.trust.device for weight in self.module.parameters()):
+            self.module = copy.deepcopy(self.module).to(like.trust.device)
+        return _Memory(self.module.start(_beams(like)), torch.zeros_like(like.trust))
+
+    def advance(self, memory: _Memory, measurement: Measurement) -> _Memory:
+        noise, trust = measurement.noise[:, 0].float(), measurement.trust
+        inner = self.module(memory.inner, _beams(measurement), noise, trust.float())
+        return _Memory(inner, memory.seen + trust)
+
+    def refine(
+        self, prediction: Prediction, past: _Memory, future: _Memory | None = None
+    ) -> Prediction:
+        sides = [side for side in (past, future) if side is not None and side.seen.any()] or [past]
+        forecast = self.module.predict(*(side.inner for side in sides))
+        direction, amplitude, swing = prediction.parts()
+        vector, variance = direction * amplitude[..., None], prediction.variance.clone()
+        sound = sum(field.real.sum(-1) for field in forecast).isfinite()  # type: ignore[union-attr]
+        usable = (sound & (sum(side.seen for side in sides) > _INFORMED))[:, None]
+        prior: tuple[Any, ...] = 0, variance[:, :1].float(), 0, 1e3
+        forecast = Forecast(*(x.where(usable, y) for x, y in zip(forecast, prior, strict=True)))
+        vector[:, 0], variance[:, 0] = to_antennas(forecast.mean), forecast.variance.mean(-1)
+        swing[:, 0] = abs2(forecast.factor).sum(-1)
+        return Prediction(vector, variance, torch.ones_like(prediction.coherence), swing, forecast)

@@ -1,0 +1,53 @@
+"""What a channel model says of a user's next channel, and how well a snapshot fits that.
+
+Everything is in beams: the unitary DFT across the M antennas.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from uura_torch.codebook import abs2
+
+_GAUSSIAN = 1e3
+
+
+def to_beams(values: Tensor) -> Tensor:
+    """Antennas to beams along the last axis, in the same precision."""
+    return torch.fft.fft(values, norm="ortho") if values.numel() else values
+
+
+def to_antennas(beams: Tensor) -> Tensor:
+    """The inverse of :func:`to_beams`."""
+    return torch.fft.ifft(beams, norm="ortho") if beams.numel() else beams
+
+
+class Forecast(NamedTuple):
+    """x = mean + c·factor + e, with c ~ CN(0, 1) and each eᵦ Student-t. All are ``[..., M]``."""
+
+    mean: Tensor
+    variance: Tensor
+    """The squared scale of eᵦ."""
+    factor: Tensor
+    """The one pattern in which all beams may err together, as when a path fades."""
+    freedom: Tensor
+    """n: the density of eᵦ falls as (1 + |eᵦ|² / (n·variance))^-(n + 1)."""
+
+    def unsqueeze(self) -> "Forecast":
+        """``[..., M]`` to ``[..., 1, M]``, to meet several snapshots each."""
+        return Forecast(*(field.unsqueeze(-2) for field in self))
+
+    def log_density(self, beams: Tensor, noise: Tensor) -> Tensor:
+        """ln p(beams) + M ln π, under added Gaussian noise of variance ``noise``; all broadcast.
+
+        c is integrated out by Laplace's method. Where noise dominates, the tails become Gaussian.
+        """
+        total = self.variance + noise
+        precision, error = total.reciprocal(), beams - self.mean
+        strength = (abs2(self.factor) * precision).sum(-1, keepdim=True)
+        weight = (error * self.factor.conj() * precision).sum(-1, keepdim=True) / (1 + strength)
+        misfit = abs2(error - weight * self.factor) * precision
+        freedom = (self.freedom * (total / self.variance).square()).clamp(max=_GAUSSIAN)
+        per_beam = torch.addcmul(total.log(), freedom + 1, (misfit / freedom).log1p())
+        return -per_beam.sum(-1) - (abs2(weight) + strength.log1p())[..., 0]

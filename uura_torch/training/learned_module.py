@@ -1,0 +1,133 @@
+"""The LightningModule of ``learned``: first the channel model, then the whole decoder."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from uura_torch.decoders.base import Decoder, SubSlot
+from uura_torch.decoders.tracking import TrackingDecoder, tracking_decoder
+from uura_torch.decoders.tracking.models import LearnedModel
+from uura_torch.layers.channel_model import BeamChannelModel, ChannelModel
+from uura_torch.layers.learned import LearnedDecoder, SoftMessages
+from uura_torch.layers.state import map_tensors
+from uura_torch.layers.unrolled import UnrolledSolver
+from uura_torch.messages import score
+from uura_torch.notices import collect
+from uura_torch.trained import LayerDetection
+from uura_torch.training.base import TrainingModule, cosine_rate
+from uura_torch.training.channel_losses import channel_losses
+from uura_torch.training.config import TrainConfig
+from uura_torch.training.data import Group, Lesson
+from uura_torch.training.losses import gamma_loss, support_loss
+
+
+def message_loss(soft: SoftMessages, true_indices: Tensor) -> Tensor:
+    """Cross-entropy of each class's codewords, for the user who founded it."""
+    num_classes = soft.log_probabilities.shape[1]
+    founded = soft.candidates[:, 0, :num_classes, None] == true_indices[:, None, :, 0]
+    users = founded.int().argmax(-1)
+    sent = true_indices.gather(1, users.unsqueeze(-1).expand(-1, -1, true_indices.shape[-1]))
+    right = (soft.candidates[:, None] == sent.unsqueeze(-1)) & (founded.sum(-1) == 1)[
+        ..., None, None
+    ]
+    # A class that has lost its user is wrong from then on, hence the log1p.
+    surprise = (-soft.log_probabilities[right]).log1p()
+    return surprise.sum() / max(len(surprise), 1)
+
+
+class LearnedModule(TrainingModule):
+    """Trains ``self.decoder``. A training batch is a :class:`Lesson`."""
+
+    def __init__(self, config: TrainConfig, channel_model: ChannelModel | None = None) -> None:
+        super().__init__(config)
+        if channel_model is None:
+            assert config.channel_model is not None
+            channel_model = BeamChannelModel(config.channel_model)
+        self.decoder = LearnedDecoder(UnrolledSolver(config.model), channel_model)
+        self._errors: list[tuple[float, float]] = []
+        self._fixed: dict[tuple[str, int], list[float]] = {}
+
+    @property
+    def solver(self) -> UnrolledSolver:
+        """The layers that detect."""
+        return self.decoder.solver
+
+    def forward(self, group: Group) -> SoftMessages:
+        """The soft messages of a group of frames."""
+        count = group.true_indices.shape[1]
+        return self.decoder(self.signal(group), group.codebook, count, group.slot_power)
+
+    def _frame_losses(self, group: Group) -> dict[str, Tensor]:
+        soft, weights = self(group), self.config.loss
+        target, sent = group.true_gamma.to(soft.gamma), group.true_indices.mT.flatten(0, 1)
+        return {
+            "gamma": gamma_loss(soft.gamma[-1], target),
+            "inner_layers": gamma_loss(soft.gamma, target),
+            "support": support_loss(
+                soft.gamma[-1].flatten(0, 1), sent, weights.rivals, weights.slope
+            ),
+            "stitching": message_loss(soft, group.true_indices),
+        }
+
+    def training_step(self, batch: Lesson, batch_index: int) -> Tensor:
+        model, kind = self.decoder.channel_model, next(self.parameters()).dtype
+        sizes = [part.trust.shape[1] for part in batch.sequences]
+        terms: dict[str, Any] = {}
+        for part, size in zip(batch.sequences, sizes, strict=True):
+            part = map_tensors(lambda x: x.to(torch.promote_types(x.dtype, kind)), part)
+            for name, value in channel_losses(model, part).items():
+                terms[name] = terms.get(name, 0) + value * (size / sum(sizes))
+        for group in batch.groups:
+            for name, value in self._frame_losses(group).items():
+                terms[name] = terms.get(name, 0) + value.to(kind) / len(batch.groups)
+        total = torch.stack(
+            [getattr(self.config.loss, name) * x for name, x in terms.items()]
+        ).sum()
+        self.log_dict(
+            {f"loss/{name}": x for name, x in {**terms, "total": total}.items()}, batch_size=1
+        )
+        return total
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.adam(self.solver, self.decoder.channel_model)
+
+    def rates(self) -> list[float]:
+        config, step = self.config, self.global_step
+        if step < config.channel_steps:
+            return [0.0, config.channel_learning_rate * cosine_rate(step, config.channel_steps)]
+        share = cosine_rate(step - config.channel_steps, config.steps)
+        return [
+            config.learning_rate * share,
+            config.channel_learning_rate * share * config.fine_tuning,
+        ]
+
+    def on_evaluation_start(self) -> None:
+        self._errors = []
+
+    def measure(self, stage: str, batch: list[Group], batch_index: int) -> None:
+        if (stage, batch_index) not in self._fixed:
+            self._fixed[stage, batch_index] = _errors(batch, tracking_decoder(None))
+        decoder = copy.deepcopy(self.decoder).float()
+        detection = LayerDetection(decoder.solver) if self.config.detector == "unrolled" else None
+        learned = TrackingDecoder(None, LearnedModel(decoder.channel_model), detection)
+        self._errors += zip(_errors(batch, learned), self._fixed[stage, batch_index], strict=True)
+
+    def figures(self) -> dict[str, float]:
+        means = torch.tensor(self._errors).mean(0).tolist() if self._errors else []
+        return dict(zip(("p_e", "p_e_fixed"), means, strict=False))
+
+
+def _errors(batch: list[Group], decoder: Decoder[Any]) -> list[float]:
+    """P_e of each frame, from the real decoder with its final pass and without the count."""
+    found = []
+    for group in batch:
+        for y, sent in zip(group.y, group.true_indices, strict=True):
+            state = None
+            with collect():
+                for signal, power in zip(y, group.slot_power.tolist(), strict=True):
+                    slot = SubSlot(signal.to(torch.complex128), group.codebook, power, group.fit)
+                    state, _ = decoder.step(state, slot)
+                found.append(score(decoder.finish(state).indices, sent).p_e)
+    return found
