@@ -5,11 +5,12 @@ model: {depth: 8, start: zero, first_slot: layers, eta: 0.9, beta: 0.003, metric
 init: detector
 channel_model: {width: 32}
 detector: ml
-scenario: {power: uniform}
+scenario: {power: uniform, angular_spread_deg: 10}
 
-channel_steps: 4000
+channel_steps: 4200
 channel_batch_size: 4
-drops: 250
+drops: 200
+loss: {assignment: 0.3}
 channel_mixture:
   - &uma {channel: uma, speed_kmh: [0, 200], num_active: 25, num_antennas: [16, 64], snr_db: [0, 12], spread_db: [0, 25]}
   - {<<: *uma, snr_db: [-3, 6], spread_db: [0, 10]}
@@ -21,14 +22,16 @@ channel_mixture:
   - {rho: [0, 1], rho_spread: [0, 0.3], num_active: 25, num_antennas: [16, 64], snr_db: [-2, 12]}
   - {<<: *uma, array: distributed}
   - {<<: *ula, rho: [0, 1]}
-  - {<<: *ula}
+  - {<<: *ula, num_antennas: [32, 64], angular_spread_deg: [2, 8]}
+  - {<<: *uma, speed_kmh: [0, 50], snr_db: [-3, 3], spread_db: [0, 5]}
+  - {<<: *ula, num_antennas: [32, 64]}
 
-steps: 0
+steps: 200
 batch_size: 1
 learning_rate: 0.003
 mixture:
-  - {channel: uma, speed_kmh: [60, 150], snr_db: [5, 10], spread_db: [0, 20]}
-  - {channel: uma, speed_kmh: [3, 50], snr_db: [1, 4], power: equal}
+  - {channel: delay_doppler, speed_kmh: [60, 150], snr_db: [5, 10], spread_db: [0, 20]}
+  - {channel: delay_doppler, speed_kmh: [3, 50], snr_db: [1, 6], power: equal}
 validation_frames: 2
-validate_every: 2000
+validate_every: 1100
 save_every: 200

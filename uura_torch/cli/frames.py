@@ -103,7 +103,11 @@ def simulate(
         raise InputError(f"--channels needs a .npy file of numbers, not {channels}")
     frame = simulation.simulate(scenario, generator, fading)
     save_frame(target, frame, force)
-    shape = [list(slot.shape) for slot in frame.y] if scenario.has_own_codebooks else list(frame.y.shape)
+    shape = (
+        [list(slot.shape) for slot in frame.y]
+        if scenario.has_own_codebooks
+        else list(frame.y.shape)
+    )
     click.echo(f"wrote {target}: {scenario.num_active} users, y of shape {shape}")
 
 
@@ -240,7 +244,9 @@ def decode(
     if frame.noise_estimated:
         click.echo(f"noise variance estimated from the data: {frame.noise_var:.4g}", err=as_json)
     options = {"slot_power": frame.slot_power, "min_confidence": min_confidence, **options}
-    result = api.decode(frame.y, frame.codebook, frame.noise_var, grid=frame.grid, progress=True, **options)
+    result = api.decode(
+        frame.y, frame.codebook, frame.noise_var, grid=frame.grid, progress=True, **options
+    )
     if output is not None:
         save_result(output, result, force, partial)
 

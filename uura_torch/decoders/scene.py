@@ -96,8 +96,12 @@ class Scene:
         variances: Tensor,
         means: Tensor | None = None,
         floor: float = 1.0,
+        final: bool = False,
     ) -> None:
-        """``support`` is ascending, ``variances`` is ``[S, R]`` and ``means`` ``[S, R, M]``."""
+        """``support`` is ascending, ``variances`` is ``[S, R]`` and ``means`` ``[S, R, M]``.
+
+        In a ``final`` scene the snapshots' noise is scaled to all that the residual shows.
+        """
         slot, basis, _ = view
         codebook = slot.codebook
         self.view, self.support, self.floor = view, support, floor
@@ -105,7 +109,10 @@ class Scene:
         self._candidates: Snapshots | None = None
         power = slot.codeword_power(support)[:, None]
         gains = variances * (power / floor)
-        single = max(float(gains.sum()), float(total_energy(slot.y)) / slot.y.shape[-1] / floor) < SINGLE_PRECISION_ENERGY
+        single = (
+            max(float(gains.sum()), float(total_energy(slot.y)) / slot.y.shape[-1] / floor)
+            < SINGLE_PRECISION_ENERGY
+        )
         residual = slot.y.to(torch.complex64 if single else torch.complex128)
         if means is not None:
             sent = (means * power.sqrt()[..., None]).flatten(0, 1).to(residual)
@@ -121,6 +128,8 @@ class Scene:
         self.residual = SpatialResidual.of(inverse, self._filtered, floor)
         self._misfit = self.residual.level
         self._excess = max(self._misfit / _USERS_MISFIT, 1.0)
+        if final:
+            self._excess = max(self._misfit, min(1.0, 1 / view.whitening.level) / floor)
 
     @classmethod
     def detected(cls, view: View, gamma: Tensor) -> "Scene":
@@ -161,7 +170,10 @@ class Scene:
     def snapshots(self, indices: Tensor) -> Snapshots:
         """The snapshots of the given codewords."""
         slot, basis, _ = self.view
-        power, expected = slot.codeword_power(indices)[:, None], self._expected[:, indices].T.double()
+        power, expected = (
+            slot.codeword_power(indices)[:, None],
+            self._expected[:, indices].T.double(),
+        )
         words = basis.words(slot.codebook, indices, self._filtered.dtype)
         seen = (words @ self._filtered.conj()).conj()
         values = seen.unflatten(0, expected.shape) * (power.rsqrt() / expected)[..., None]
@@ -192,7 +204,9 @@ class Scene:
     @cached_property
     def _unexplained(self) -> Tensor:
         slot, basis, _ = self.view
-        expected = self._expected[0] if basis.flat else basis.shares.to(self._expected) @ self._expected
+        expected = (
+            self._expected[0] if basis.flat else basis.shares.to(self._expected) @ self._expected
+        )
         return (slot.codebook.correlation_energy(self._filtered) / expected).float()
 
     def _waves(self, vectors: Tensor) -> Tensor:
@@ -209,7 +223,11 @@ class Scene:
         """
         slot = self.view.slot
         codebook, waves = slot.codebook, self._waves(vectors)
-        if codebook.equal_norms and float(coherence.min()) > _COHERENT and float(doubt.median()) < _COHERENT_DOUBT:
+        if (
+            codebook.equal_norms
+            and float(coherence.min()) > _COHERENT
+            and float(doubt.median()) < _COHERENT_DOUBT
+        ):
             return codebook.real_correlation(waves)
         power = slot.codeword_power().float() / self.floor
         output = codebook.correlate(waves.mT).mT * (power / self.floor).sqrt()

@@ -26,9 +26,9 @@ _WINDOWS = (0.8, 2.0, 4.5)
 _DEPTH = 1e-5
 _TINY = 1e-12
 _LOG_SCALE = 0.3
-_NUM_SPECTRA = len(_WINDOWS) + 3
-_CELL_FEATURES, _CELL_MIXES = 24, 6
-_FUSION_FEATURES, _FUSION_MIXES = 22, 6
+_NUM_SPECTRA = 2 * len(_WINDOWS) + 3
+_CELL_FEATURES, _CELL_MIXES = 27, 6
+_FUSION_FEATURES, _FUSION_MIXES = 25, 6
 
 
 @dataclass(frozen=True)
@@ -106,8 +106,11 @@ def _phasor(values: Tensor) -> Tensor:
 
 
 def _log_spectra(power: Tensor, noise: Tensor, further: Tensor, level: Tensor) -> Tensor:
-    """ln of several estimates of each beam's variance, over ``level``: ``[K, M, 6]``."""
-    estimates = torch.stack([power, *_smoothed(power), power.mean(-1, True).expand_as(power)], -1)
+    """ln of several estimates of each beam's variance, over ``level``: ``[K, M, 9]``."""
+    # Smoothing the logarithm keeps the steep edges of a spectrum, which a plain mean would blur.
+    geometric = [x.exp() for x in _smoothed((power + _DEPTH * level).log())]
+    plain = [power, *_smoothed(power), power.mean(-1, True).expand_as(power)]
+    estimates = torch.stack([*plain, *geometric], -1)
     excess = (estimates - noise[..., None]).relu() + noise[..., None] / 8
     return (torch.cat([excess, further[..., None]], -1) / level[..., None] + _DEPTH).log()
 

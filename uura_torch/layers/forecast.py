@@ -11,10 +11,26 @@ from torch import Tensor
 from uura_torch.codebook import abs2
 
 _GAUSSIAN = 1e3
+_EDGE = 0.2
+INCOHERENT = 0.6
+"""Below this typical |ρ| between sub-slots, beams are formed under :func:`edge_taper`."""
 
 
-def to_beams(values: Tensor) -> Tensor:
+def edge_taper(num_antennas: int) -> Tensor:
+    """A Tukey window of unit mean square.
+
+    Where users are told apart by their angular spectra alone, the sidelobes of a plain DFT would
+    drown those. Where channels can be predicted, the window's loss of 0.5 dB counts for more.
+    """
+    place = torch.arange(num_antennas) + 0.5
+    inward = torch.minimum(place, num_antennas - place) / (_EDGE * num_antennas)
+    window = (inward.clamp(max=1) * (torch.pi / 2)).sin()
+    return window / window.square().mean().sqrt()
+
+
+def to_beams(values: Tensor, taper: Tensor | None = None) -> Tensor:
     """Antennas to beams along the last axis, in the same precision."""
+    values = values if taper is None else values * taper
     return torch.fft.fft(values, norm="ortho") if values.numel() else values
 
 

@@ -1,5 +1,6 @@
 """Saving the run's state, and the TensorBoard pages beyond plain losses."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
@@ -34,6 +35,19 @@ class SaveState(lightning.Callback):
         checkpoint: dict[str, Any],
     ) -> None:
         checkpoint["format_version"] = FORMAT_VERSIONS["run"]
+
+
+class AtStep(lightning.Callback):
+    """Call ``action`` once training has taken ``step`` steps."""
+
+    def __init__(self, step: int, action: Callable[[lightning.LightningModule], None]) -> None:
+        self.step, self.action = step, action
+
+    def on_train_batch_end(
+        self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, *_: Any, **__: Any
+    ) -> None:
+        if trainer.global_step == self.step and trainer.is_global_zero:
+            self.action(pl_module)
 
 
 class Comparison(lightning.Callback):

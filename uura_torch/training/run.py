@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,13 @@ from uura_torch.errors import InputError
 from uura_torch.io.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from uura_torch.io.run_folder import claim_folder
 from uura_torch.threads import torch_threads
-from uura_torch.training.callbacks import Comparison, LayerCurves, SaveState, write_layer_curves
+from uura_torch.training.callbacks import (
+    AtStep,
+    Comparison,
+    LayerCurves,
+    SaveState,
+    write_layer_curves,
+)
 from uura_torch.training.config import TrainConfig
 from uura_torch.training.data import FrameDataModule
 from uura_torch.training.learned_module import LearnedModule
@@ -28,7 +35,8 @@ from uura_torch.training.module import UnrolledModule
 
 # These do not change what is learned, so a run may resume with other values.
 _FREE_KEYS = ("out", "threads", "save_every", "validate_every")
-_PRODUCTS = ("model.safetensors", "state.ckpt", "tensorboard")
+FIRST_STAGE = "first_stage.safetensors"
+_PRODUCTS = ("model.safetensors", FIRST_STAGE, "state.ckpt", "tensorboard")
 
 
 @contextmanager
@@ -60,7 +68,23 @@ def _logger(out: Path) -> TensorBoardLogger:
     return TensorBoardLogger(out, name="tensorboard", version="", default_hp_metric=False)
 
 
+def _export(path: Path, module: Any) -> None:
+    config = module.config
+    model = module.decoder.channel_model if isinstance(module, LearnedModule) else None
+    checkpoint = Checkpoint(module.solver, config.training_range(), model, config.detector)
+    save_checkpoint(path, checkpoint, _recorded(config))
+
+
+def _recorded(config: TrainConfig) -> dict[str, Any]:
+    return {key: value for key, value in asdict(config).items() if key != "out"}
+
+
 def _trainer(config: TrainConfig, out: Path) -> lightning.Trainer:
+    callbacks: list[lightning.Callback] = [Comparison(out / "tensorboard")]
+    if config.channel_model is None:
+        callbacks.append(LayerCurves())
+    elif config.steps:
+        callbacks.append(AtStep(config.channel_steps, partial(_export, out / FIRST_STAGE)))
     spawned = DDPStrategy(start_method="spawn", find_unused_parameters=True)
     return lightning.Trainer(
         **_hardware(config),
@@ -73,11 +97,7 @@ def _trainer(config: TrainConfig, out: Path) -> lightning.Trainer:
         gradient_clip_val=1.0,
         log_every_n_steps=min(10, config.validate_every),
         logger=_logger(out),
-        callbacks=[
-            SaveState(out / "state.ckpt", config.save_every),
-            Comparison(out / "tensorboard"),
-            *([] if config.channel_model else [LayerCurves()]),
-        ],
+        callbacks=[*callbacks, SaveState(out / "state.ckpt", config.save_every)],
         enable_model_summary=False,
         enable_progress_bar=sys.stdout.isatty(),
         use_distributed_sampler=False,
@@ -141,7 +161,7 @@ def train(config: TrainConfig) -> dict[str, float]:
     """Train into ``config.out``, resuming what is there; return the final validation figures."""
     if not config.out:
         raise InputError("training needs an output folder: give out=DIR")
-    out, settings, steps = Path(config.out), asdict(config), config.total_steps
+    out, steps = Path(config.out), config.total_steps
     data = FrameDataModule(config)
     module = UnrolledModule(config) if config.channel_model is None else LearnedModule(config)
     if steps and not any(parameter.requires_grad for parameter in module.parameters()):
@@ -153,20 +173,17 @@ def train(config: TrainConfig) -> dict[str, float]:
         torch_threads(config.threads),
         _quiet_lightning(),
     ):
-        del settings["out"]
         if steps:
             state = _saved_state(out)
             if state is None:
                 _validate(module, data, out, 0)
             _trainer(config, out).fit(module, data, ckpt_path=state, weights_only=True)
-        model = module.decoder.channel_model if isinstance(module, LearnedModule) else None
-        checkpoint = Checkpoint(module.solver, config.training_range(), model, config.detector)
-        save_checkpoint(out / "model.safetensors", checkpoint, settings)
+        _export(out / "model.safetensors", module)
         metrics = _validate(
             module, data, out, steps if steps % config.validate_every or not steps else None
         )
         logger = _logger(out)
-        logger.log_hyperparams(settings, metrics, step=steps)
+        logger.log_hyperparams(_recorded(config), metrics, step=steps)
         if isinstance(module, UnrolledModule):
             write_layer_curves(logger, module, metrics["validation/miss_rate_fixed"], steps)
         logger.finalize("success")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from uura_torch.codebook import abs2
-from uura_torch.layers.forecast import to_beams
+from uura_torch.layers.forecast import INCOHERENT, edge_taper, to_beams
 from uura_torch.simulation.draws import complex_normal, uniform
 
 # Other users leave up to this many dB of interference in a snapshot.
@@ -45,10 +45,16 @@ def _varied(channels: Tensor, generator: torch.Generator) -> Tensor:
 def measure(channels: Tensor, gains: Tensor, generator: torch.Generator) -> Sequences:
     """Snapshots of ``channels [L, K, M]`` at ``gains [K]``, with a decoder's kinds of mistake."""
     num_slots, count, _ = channels.shape
-    signal = to_beams(_varied(channels, generator)) * gains.sqrt()[:, None]
+    steps = (channels[1:] * channels[:-1].conj()).mean((0, 2)).abs() / abs2(channels).mean((0, 2))
+    # A decoder chooses the window from a rough estimate of the typical |ρ|.
+    tapered = float(steps.median() + 0.4 * (uniform(generator, 1) - 0.5)) < INCOHERENT
+    taper = edge_taper(channels.shape[-1]) if tapered else None
+    signal = to_beams(_varied(channels, generator), taper) * gains.sqrt()[:, None]
     load, jitter = uniform(generator, count), uniform(generator, num_slots, count)
     noise = 10 ** (_INTERFERENCE_DB / 10 * load.square() * (0.7 + 0.3 * jitter))
-    clean = signal + complex_normal(generator, *signal.shape) * noise.sqrt()[..., None]
+    clean = (
+        signal + to_beams(complex_normal(generator, *signal.shape), taper) * noise.sqrt()[..., None]
+    )
 
     event, doubt = uniform(generator, 2, num_slots, count)
     late, first = uniform(generator, 2, count)

@@ -125,7 +125,7 @@ def _assign(
 
 def _search(scene: Scene, prediction: Prediction) -> Tensor:
     """The codewords of the whole codebook that lie best along each class's channel."""
-    vectors, variance, coherence, swing, _ = prediction
+    vectors, variance, coherence, swing, *_ = prediction
     # The variance of the factor by which the true channel is a multiple of the prediction.
     doubt = 1 - coherence.square() + (variance + swing)[:, 0] / abs2(vectors).sum((-2, -1))
     # Those whose phase is known come first, so that they can take the faster search together.
@@ -142,7 +142,8 @@ def as_seen(prediction: Prediction, scene: Scene) -> Prediction:
         return prediction
     vector, forecast = vector - whitening.suppressed_part(vector), prediction.forecast
     if forecast is not None:
-        forecast = forecast._replace(mean=to_beams(vector[:, 0].to(forecast.mean)))
+        hidden = (prediction.vector - vector)[:, 0].to(forecast.mean)
+        forecast = forecast._replace(mean=forecast.mean - to_beams(hidden, prediction.taper))
     return prediction._replace(vector=vector, forecast=forecast)
 
 
@@ -173,7 +174,9 @@ def associate(scene: Scene, prediction: Prediction, search: bool = True) -> Asso
     return outcome._replace(measurement=measurement)
 
 
-def explained_scene(scene: Scene, prediction: Prediction, indices: Tensor, trust: Tensor) -> Scene:
+def explained_scene(
+    scene: Scene, prediction: Prediction, indices: Tensor, trust: Tensor, final: bool = False
+) -> Scene:
     """The scene again, now cancelling each class's predicted channel from its codeword."""
     slot, basis, _ = scene.view
     num_antennas = slot.y.shape[-1]
@@ -197,4 +200,4 @@ def explained_scene(scene: Scene, prediction: Prediction, indices: Tensor, trust
     # Where the classes explain less than they claim, the data decide how much to suppress.
     fitted = abs2(seen.values - means).mean(-1) - seen.noise
     variances = torch.maximum(modelled, fitted)
-    return Scene(scene.view, seen.indices, variances, means, scene.fitted_floor())
+    return Scene(scene.view, seen.indices, variances, means, scene.fitted_floor(), final)

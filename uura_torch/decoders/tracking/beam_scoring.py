@@ -20,10 +20,6 @@ _TAIL_STRANGER = 3.0
 _ENTRIES = 2**18
 
 
-def _beams(values: Tensor) -> Tensor:
-    return to_beams(values[:, 0].to(torch.complex64))
-
-
 def _tail(seen: Snapshots) -> Snapshots:
     return Snapshots(seen.indices, seen.values[:, 1:], seen.noise[:, 1:])
 
@@ -46,6 +42,7 @@ class BeamScorer(NamedTuple):
     forecast: Forecast
     colour: Tensor
     """The noise in each beam over its mean, the same in every row, ``[K, M]``."""
+    taper: Tensor | None
 
     @property
     def mean(self) -> Tensor:
@@ -58,6 +55,10 @@ class BeamScorer(NamedTuple):
     @property
     def stranger_cost(self) -> Tensor:
         return self.white.stranger_cost
+
+    def _beams(self, values: Tensor) -> Tensor:
+        taper = None if self.taper is None else self.taper[:1]
+        return to_beams(values[:, 0].to(torch.complex64), taper)
 
     def _noise(self, noise: Tensor) -> Tensor:
         return noise[:, :1].float() * self.colour[:1]
@@ -79,7 +80,7 @@ class BeamScorer(NamedTuple):
 
     def alone(self, seen: Snapshots) -> Tensor:
         """Scores ``[K, S]`` of each class on each codeword, as if no other class were there."""
-        beams, noise = _beams(seen.values), self._noise(seen.noise)
+        beams, noise = self._beams(seen.values), self._noise(seen.noise)
         present = torch.cat([part.log_density(beams, noise) for part in self._chunks(beams)])
         scores = present - self._absent(beams, noise)
         if self.tail is not None:
@@ -101,7 +102,10 @@ class BeamScorer(NamedTuple):
         _, variance, factor, freedom = map(summed, self.forecast)
         counts = position.bincount()
         hosting = Forecast(torch.zeros_like(factor), variance, factor, freedom / counts[:, None])
-        beams, noise = _beams(crowd.leftovers.values[taken]), self._noise(crowd.seen.noise[taken])
+        beams, noise = (
+            self._beams(crowd.leftovers.values[taken]),
+            self._noise(crowd.seen.noise[taken]),
+        )
         doubtful, occupied = select(self, rows), beams.new_ones((), dtype=torch.bool)
         joining = [
             _with(part, hosting, occupied).log_density(beams, noise)
@@ -115,7 +119,7 @@ class BeamScorer(NamedTuple):
             own, others = select(doubtful.forecast, sharing), select(hosting, column)
             rest = torch.maximum(others.variance - own.variance, 1e-5 * others.variance)
             others = others._replace(variance=rest, factor=others.factor - own.factor)
-            value = _beams(crowd.value[rows[sharing]])
+            value = self._beams(crowd.value[rows[sharing]])
             present = _with(own, others, occupied).log_density(value, noise[column])
             scores[sharing, column] = present - doubtful._absent(value, noise[column], others)
         if self.tail is not None:
@@ -134,7 +138,7 @@ class BeamScorer(NamedTuple):
 
     def log_density(self, value: Tensor, noise: Tensor) -> Tensor:
         """ln p(snapshot | class), ``[K]``, up to a constant."""
-        density = self.forecast.log_density(_beams(value), noise[:, :1].float())
+        density = self.forecast.log_density(self._beams(value), noise[:, :1].float())
         if self.tail is not None:
             density += self.tail.log_density(value[:, 1:], noise[:, 1:])
         return torch.maximum(density, self.white.log_density(value, noise) - _FALLBACK)
@@ -155,4 +159,4 @@ def scorer_of(prediction: Prediction, size: int, scene: Scene | None = None) -> 
     if scene is not None:
         beams = to_antennas(torch.eye(colour.shape[-1]).to(white.direction))
         colour = colour * scene.noise_along(beams).float()
-    return BeamScorer(white, tail, forecast, colour)
+    return BeamScorer(white, tail, forecast, colour, prediction.taper)

@@ -73,6 +73,8 @@ class Prediction(NamedTuple):
     swing: Tensor
     forecast: Forecast | None = None
     """From a learned model: the strongest mode in full, of which the above is a summary."""
+    taper: Tensor | None = None
+    """The window under which its beams are formed, the same in every row, ``[K, M]``."""
 
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
         """The unit direction ``[K, R, M]``, and the mean and extra variance along it."""

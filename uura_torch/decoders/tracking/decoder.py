@@ -71,6 +71,7 @@ class TrackingState(NamedTuple):
     records: tuple[Record, ...]
     num_born: int
     aliases: Aliases | None
+    model: FixedModel
     lead: float = 0.0
     """By how many nats the learned model has predicted this frame better than the fixed one."""
 
@@ -137,15 +138,11 @@ class TrackingDecoder(Decoder[TrackingState]):
         super().__init__(num_active)
         self.model, self.detection, self.sweeps = model, detection, as_count("sweeps", sweeps)
 
-    def _model(self, slot: SubSlot) -> FixedModel:
-        return self.model if slot.y.shape[-1] <= _MAX_BEAMS else FixedModel()
-
     def step(self, state: TrackingState | None, slot: SubSlot) -> tuple[TrackingState, Report]:
         if state is None or len(state.classes.serial) == 0:
             return self._open(state, slot)
-        classes, position = state.classes, len(state.records)
-        model = self._model(slot)
-        scene, outcome, lead = self._examine(state, slot)
+        state, scene, outcome = self._examine(state, slot)
+        classes, position, model = state.classes, len(state.records), state.model
         measurement, shares = outcome.measurement, scene.view.basis.shares
         steps = classes.steps.add(classes.belief, measurement, classes.gain)
 
@@ -185,7 +182,8 @@ class TrackingDecoder(Decoder[TrackingState]):
             (*state.records, record),
             state.num_born + len(births.indices),
             state.aliases and state.aliases.within(slot),
-            lead,
+            model,
+            state.lead,
         )
         return state, Report(
             scene.gamma(indices[indices != ERASED].unique()), None, scene.view.whitening
@@ -196,16 +194,17 @@ class TrackingDecoder(Decoder[TrackingState]):
         records, num_born = ((), 0) if state is None else (state.records, state.num_born)
         scene = receive(slot, records[-1].scene.view if records else None, None, self.detection)
         shares = scene.view.basis.shares
+        model = self.model if slot.y.shape[-1] <= _MAX_BEAMS else FixedModel()
         aliases = (
             Aliases.of(slot) if state is None else state.aliases and state.aliases.within(slot)
         )
         seen = scene.snapshots(scene.support)
         births = give_birth(seen, self._first_choice(seen.ratio(shares), slot), scene.view)
-        classes = _newborn(births, num_born, len(records), shares, self._model(slot))
+        classes = _newborn(births, num_born, len(records), shares, model)
         record = Record(scene, classes.serial, births.indices, births.measurement)
         motion = infer_motion(classes.steps)
         state = TrackingState(
-            classes, motion, (*records, record), num_born + len(births.indices), aliases
+            classes, motion, (*records, record), num_born + len(births.indices), aliases, model
         )
         return state, Report(scene.gamma(births.indices), None, scene.view.whitening)
 
@@ -214,8 +213,10 @@ class TrackingDecoder(Decoder[TrackingState]):
         wanted = round((self.num_active or 0) * (1 + _SPARE_CLASSES))
         return with_best(ratio > level, ratio - (1 + level) / 2, wanted)
 
-    def _examine(self, state: TrackingState, slot: SubSlot) -> tuple[Scene, Association, float]:
-        classes, motion, lead = state.classes, state.motion, state.lead
+    def _examine(
+        self, state: TrackingState, slot: SubSlot
+    ) -> tuple[TrackingState, Scene, Association]:
+        classes, motion, model, lead = state.classes, state.motion, state.model, state.lead
         last = state.records[-1].scene.view
         scene = receive(slot, last, classes.gain.sum(-1), self.detection)
         # In a large codebook, only the last and best look at the sub-slot is worth a search.
@@ -227,8 +228,12 @@ class TrackingDecoder(Decoder[TrackingState]):
             trial = associate(scene, guess, search).measurement
             motion = infer_motion(classes.steps.add(classes.belief, trial, classes.gain))
             motion = motion._replace(coherence=motion.coherence.clamp(max=0.99))
+            if (model := model.suited_to(motion)) is not state.model:
+                first = state.records[-1]
+                seen = select(first.measurement, torch.searchsorted(first.serial, classes.serial))
+                classes = classes._replace(memory=model.advance(model.start(seen), seen))
         fixed = classes.belief.predict(motion, classes.gain)
-        learned = self._model(slot).refine(fixed, classes.memory)
+        learned = model.refine(fixed, classes.memory)
         prediction = learned if lead > 0 else fixed
         outcome = associate(scene, prediction, search)
         if first_step and learned is not fixed:
@@ -245,17 +250,22 @@ class TrackingDecoder(Decoder[TrackingState]):
                 scorer_of(p, slot.codebook.size).log_density(value, noise) for p in (learned, fixed)
             ]
             lead += _advantage(fits[0], fits[1], trust)
-        return scene, outcome, lead
+        return state._replace(classes=classes, model=model, lead=lead), scene, outcome
 
     def _estimate(
         self, indices: Tensor, gains: Tensor, confidence: Tensor, evidence: Tensor
     ) -> Estimate:
         """Keep the likeliest classes: whole messages first, then by evidence."""
+        confidence = confidence * evidence.sigmoid() * (indices != ERASED).all(1)
         order = evidence.argsort(descending=True, stable=True)
         order = order[(indices[order] == ERASED).any(1).argsort(stable=True)]
         order = order[evidence[order] > 0] if self.num_active is None else order[: self.num_active]
-        confidence = (confidence * evidence.sigmoid() * (indices != ERASED).all(1))[order]
-        return Estimate(indices[order], gains[order].sum(-1), confidence, doubt_notices(confidence))
+        return Estimate(
+            indices[order],
+            gains[order].sum(-1),
+            confidence[order],
+            doubt_notices(confidence[order]),
+        )
 
     def read(self, state: TrackingState) -> Estimate:
         classes = state.classes
@@ -269,7 +279,7 @@ class TrackingDecoder(Decoder[TrackingState]):
             return self.read(state)
         classes = state.classes
         tracks = gather(state.records, classes.serial, classes.gain, state.motion)
-        model = self._model(state.records[0].scene.view.slot) if state.lead > 0 else FixedModel()
+        model = state.model.suited_to(state.motion) if state.lead > 0 else FixedModel()
         scenes = [record.scene for record in state.records]
         tracks, certainty = smooth(
             tracks, scenes, model, state.aliases, self.num_active, self.sweeps
@@ -277,10 +287,11 @@ class TrackingDecoder(Decoder[TrackingState]):
         if state.aliases is not None and len(tracks.gain):
             tracks, certainty = state.aliases.merge(tracks, certainty, scenes)
         trust = tracks.measurements.trust
-        indices = tracks.indices.masked_fill(trust < _MIN_TRUST, ERASED)
-        estimate = self._estimate(
-            indices, tracks.gain, certainty * trust.prod(1), tracks.evidence.sum(1)
-        )
+        evidence, certainty = tracks.evidence.sum(1), certainty * trust.prod(1)
+        # Listing a message lowers P_md + P_fa only if it is more likely right than wrong.
+        doubtful = (trust == trust.amin(1, True)) & (certainty * evidence.sigmoid() < 0.5)[:, None]
+        indices = tracks.indices.masked_fill(doubtful | (trust < _MIN_TRUST), ERASED)
+        estimate = self._estimate(indices, tracks.gain, certainty, evidence)
         return estimate._replace(notices=_late_notices(tracks) + estimate.notices)
 
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from uura_torch.codebook import abs2
-from uura_torch.decoders.tracking.channel import Measurement, Prediction
+from uura_torch.decoders.tracking.channel import Measurement, Motion, Prediction
 from uura_torch.layers.channel_model import ChannelModel
-from uura_torch.layers.forecast import Forecast, to_antennas, to_beams
+from uura_torch.layers.forecast import INCOHERENT, Forecast, edge_taper, to_antennas, to_beams
 
 # A memory of less than this much of a measurement knows no more than the prior.
 _INFORMED = 0.2
@@ -21,6 +21,10 @@ _INFORMED = 0.2
 
 class FixedModel:
     """hₗ = ρ hₗ₋₁ + white innovation, which needs no memory besides the Kalman state."""
+
+    def suited_to(self, motion: Motion) -> "FixedModel":
+        """The form of this model for classes that move so. Memories do not carry over to it."""
+        return self
 
     def start(self, like: Measurement) -> Any:
         """The memory of classes that have not been seen."""
@@ -40,24 +44,31 @@ class _Memory(NamedTuple):
     seen: Tensor
 
 
-def _beams(measurement: Measurement) -> Tensor:
-    return to_beams(measurement.value[:, 0].to(torch.complex64))
-
-
 class LearnedModel(FixedModel):
     """A :class:`ChannelModel` on the strongest mode."""
 
-    def __init__(self, module: ChannelModel) -> None:
-        self.module = module
+    def __init__(self, module: ChannelModel, tapered: bool = False) -> None:
+        self.module, self.tapered = module, tapered
+
+    def suited_to(self, motion: Motion) -> "LearnedModel":
+        tapered = len(motion.rho) > 0 and float(motion.rho.abs().median()) < INCOHERENT
+        return self if tapered == self.tapered else LearnedModel(self.module, tapered)
+
+    def _taper(self, like: Tensor) -> Tensor | None:
+        return edge_taper(like.shape[-1]).to(like.device) if self.tapered else None
+
+    def _beams(self, measurement: Measurement) -> Tensor:
+        value = measurement.value[:, 0].to(torch.complex64)
+        return to_beams(value, self._taper(value))
 
     def start(self, like: Measurement) -> _Memory:
         if any(weight.device != like.trust.device for weight in self.module.parameters()):
             self.module = copy.deepcopy(self.module).to(like.trust.device)
-        return _Memory(self.module.start(_beams(like)), torch.zeros_like(like.trust))
+        return _Memory(self.module.start(self._beams(like)), torch.zeros_like(like.trust))
 
     def advance(self, memory: _Memory, measurement: Measurement) -> _Memory:
         noise, trust = measurement.noise[:, 0].float(), measurement.trust
-        inner = self.module(memory.inner, _beams(measurement), noise, trust.float())
+        inner = self.module(memory.inner, self._beams(measurement), noise, trust.float())
         return _Memory(inner, memory.seen + trust)
 
     def refine(
@@ -72,5 +83,11 @@ class LearnedModel(FixedModel):
         prior: tuple[Any, ...] = 0, variance[:, :1].float(), 0, 1e3
         forecast = Forecast(*(x.where(usable, y) for x, y in zip(forecast, prior, strict=True)))
         vector[:, 0], variance[:, 0] = to_antennas(forecast.mean), forecast.variance.mean(-1)
+        if (taper := self._taper(vector)) is not None:
+            # Dividing by the window would blow up the edges, of which little is known.
+            vector[:, 0] *= taper / taper.max().square()
+            taper = taper.expand_as(forecast.variance)
         swing[:, 0] = abs2(forecast.factor).sum(-1)
-        return Prediction(vector, variance, torch.ones_like(prediction.coherence), swing, forecast)
+        return Prediction(
+            vector, variance, torch.ones_like(prediction.coherence), swing, forecast, taper
+        )

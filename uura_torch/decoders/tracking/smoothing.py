@@ -30,6 +30,7 @@ from uura_torch.progress import report_status
 # Evidence over the whole frame below which a class is closed.
 _LEAST_EVIDENCE = -10.0
 _CERTAIN = 10.0
+_UPHEAVAL = 0.1
 _ENOUGH_FOUND = 0.1
 # Progress is the users' evidence up to certainty, plus the sub-blocks that they trust. The pass
 # ends after this many sweeps that each add less than this.
@@ -68,7 +69,7 @@ def _decide_again(
 
     def decide(position: int, prediction: Prediction) -> None:
         held = tracks.indices[:, position], tracks.measurements.trust[:, position]
-        scenes[position] = explained_scene(scenes[position], prediction, *held)
+        scenes[position] = explained_scene(scenes[position], prediction, *held, final=True)
         outcomes[position] = outcome = associate(scenes[position], prediction)
         tracks.write(position, outcome.indices, outcome.measurement)
         tracks.wanted[:, position], tracks.evidence[:, position] = outcome.wanted, outcome.evidence
@@ -129,23 +130,33 @@ def smooth(
         changed = ((tracks.indices != before) & trusted).any(1)
         # A class that closes frees codewords, which an unsettled class may want.
         freed = (~alive & trusted.any(1))[:num_established].any()
-        tracks, certainty, relinked = relink(tracks, swept, alive.nonzero()[:, 0], slot.codebook.size)
+        tracks, certainty, relinked = relink(
+            tracks, swept, alive.nonzero()[:, 0], slot.codebook.size
+        )
         stable = not relinked and not (unsettled & (changed | freed)).any()
 
         found_users = int((alive & (total > _CERTAIN) & trusted.all(1)).sum())
         progress = float(total[credible].clamp(max=_CERTAIN).sum()) + int(trusted[credible].sum())
-        stalled = 0 if progress > best + _LEAST_PROGRESS else stalled + 1
-        best = max(best, progress)
+        # Closing many false classes also changes the picture.
+        upheaval = int((~alive[:num_established]).sum()) > _UPHEAVAL * max(num_established, 20)
+        stalled = 0 if progress > best + _LEAST_PROGRESS or upheaval else stalled + 1
+        best, tried = (progress, tried[:0]) if upheaval else (max(best, progress), tried)
         report_status(f"final pass, sweep {count + 1}: {int(credible.sum())} users")
         complete = num_active is not None and found_users >= num_active
-        searching = not complete and (count == 0 or (stalled == 0 and (searching or stable)))
+        searching = not complete and (count == 0 or (stalled == 0 and stable) or searching)
         tracks = tracks.refitted(basis.shares)
         tracks, users = select(tracks, alive), select(tracks, credible)
         num_established = len(tracks.gain)
         if stalled >= _PATIENCE or count + 1 == max_sweeps:
             break
         if searching:
-            found = _missed_users(scenes, outcomes, users, num_active, partial(_newcomers, tracks=tracks, tried=tried, aliases=aliases))
+            found = _missed_users(
+                scenes,
+                outcomes,
+                users,
+                num_active,
+                partial(_newcomers, tracks=tracks, tried=tried, aliases=aliases),
+            )
             tracks, tried = join(tracks, found), torch.cat([tried, found.indices])
             searching = len(found.gain) > 0
         if stable and not searching:
