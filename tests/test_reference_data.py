@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import uura_torch as ut
-from uura_torch.likelihood import objective, observe
+from uura_torch.maths.likelihood import objective, observe
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ from uura_torch.cli.display import echo_table
 from uura_torch.evaluation import frame_interval
 from uura_torch.io.checkpoint import load_checkpoint
 from uura_torch.layers.unrolled import Architecture, UnrolledSolver
-from uura_torch.likelihood import observe
+from uura_torch.maths.likelihood import observe
 from uura_torch.simulation import generator_for
 from uura_torch.training import load_train_config, train
 from uura_torch.training.losses import count_misses

@@ -3,9 +3,9 @@ from dataclasses import asdict
 import pytest
 
 import uura_torch as ut
-from uura_torch.evaluation.sweep import plan_sweep
+from uura_torch.evaluation.sweeps.run import plan_sweep
 from uura_torch.io.config import load_settings, to_yaml
-from uura_torch.shipped import shipped_files
+from uura_torch.support.shipped import shipped_files
 from uura_torch.training import load_train_config
 
 TEXT = "# σ² in watts\nlearning_rate: 1e-5\nsteps: 1e3\nscenario:\n  snr_db: -3\n"

@@ -12,7 +12,7 @@ import torch
 from sigmf import sigmffile
 
 import uura_torch as ut
-from uura_torch import limits
+from uura_torch.support import limits
 
 
 def cell(y):

@@ -5,7 +5,7 @@ import pytest
 
 import uura_torch as ut
 from uura_torch.layers import Classes, ProximalSolver
-from uura_torch.likelihood import observe
+from uura_torch.maths.likelihood import observe
 
 
 def sherman_morrison_gradient(gamma, matrix, sample, noise):

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 import uura_torch as ut
 from uura_torch import layers
 from uura_torch.layers import Classes, Iterate, ProximalSolver, StepParameters
-from uura_torch.likelihood import observe
+from uura_torch.maths.likelihood import observe
 
 TINY = {"num_active": 2, "num_antennas": 3, "codeword_length": 4, "num_bits": 3, "num_slots": 2}
 

@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from uura_torch.layers import Architecture, Classes, ProximalSolver, UnrolledSolver
-from uura_torch.likelihood import observe
+from uura_torch.maths.likelihood import observe
 
 
 @pytest.mark.parametrize("shared", [[], ["eta", "alpha", "beta"]])

@@ -7,10 +7,10 @@ from threadpoolctl import threadpool_limits
 
 from uura_torch.benchmark import comparisons, resources, scaling
 from uura_torch.benchmark.timing import Rows, describe_machine
-from uura_torch.checks import as_choice, as_count
 from uura_torch.errors import InputError
 from uura_torch.io.tables import write_csv
-from uura_torch.threads import torch_threads
+from uura_torch.support.checks import as_choice, as_count
+from uura_torch.support.threads import torch_threads
 
 _SECTIONS = {
     "detectors": comparisons.detectors,

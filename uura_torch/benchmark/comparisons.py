@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 
-from uura_torch.api import decode, detect
 from uura_torch.benchmark.baseline import numpy_coordinate_descent
 from uura_torch.benchmark.timing import (
     Job,
@@ -17,10 +16,11 @@ from uura_torch.benchmark.timing import (
     torch_peak_mb,
 )
 from uura_torch.layers import GradientStep, Iterate, StepParameters
-from uura_torch.likelihood import objective, observe
-from uura_torch.messages import score
+from uura_torch.maths.likelihood import objective, observe
+from uura_torch.model.messages import score
+from uura_torch.model.tree_code import PAPER_PARITY
+from uura_torch.receiver.api import decode, detect
 from uura_torch.simulation import SimulatedFrame
-from uura_torch.tree_code import PAPER_PARITY
 
 _BATCH = 32
 # The number of iterations differs from one sub-slot to the next, so several are averaged.

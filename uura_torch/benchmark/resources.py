@@ -8,9 +8,9 @@ from typing import Any
 import loky
 import torch
 
-from uura_torch.api import decode, detect
 from uura_torch.benchmark.timing import Rows, frame_of, profiled, quietly
 from uura_torch.evaluation import evaluate
+from uura_torch.receiver.api import decode, detect
 
 _FAMILIES = {
     "products": ("mm", "bmm", "addmv", "addmm", "mv"),

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from uura_torch.api import decode, detect
 from uura_torch.benchmark.timing import Job, Rows, frame_of, interleaved
+from uura_torch.receiver.api import decode, detect
 
 _CHANGES: dict[str, dict[str, Any]] = {
     "reference": {},

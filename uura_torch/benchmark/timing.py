@@ -12,8 +12,8 @@ from typing import Any
 
 import torch
 
-from uura_torch.notices import collect
 from uura_torch.simulation import Scenario, SimulatedFrame, generator_for, simulate
+from uura_torch.support.notices import collect
 
 Rows = list[dict[str, Any]]
 Job = Callable[[], Any]

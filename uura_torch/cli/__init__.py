@@ -8,9 +8,9 @@ from typing import Any
 
 import click
 
-from uura_torch import __version__
 from uura_torch.cli import experiments, frames
 from uura_torch.errors import InputError
+from uura_torch.support.version import __version__
 
 BAD_INPUT = 2
 INTERRUPTED = 130

@@ -12,8 +12,8 @@ def parse_settings(settings: Sequence[str], known: Collection[str] | None = None
     """The pairs as a dict with YAML values. ``known``, if given, lists the allowed keys."""
     from omegaconf import OmegaConf
 
-    from uura_torch.checks import as_choice
     from uura_torch.io.config import apply_overrides
+    from uura_torch.support.checks import as_choice
 
     parsed = apply_overrides(OmegaConf.create(), settings)
     for key in parsed if known is not None else ():

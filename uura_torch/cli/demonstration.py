@@ -10,13 +10,13 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from uura_torch.api import Stream
-from uura_torch.checks import as_choice
 from uura_torch.cli.display import echo_table, score_line
+from uura_torch.decoders.result import Result
 from uura_torch.io.atomic import atomic_path, check_target
-from uura_torch.messages import ERASED, score
-from uura_torch.result import Result
+from uura_torch.model.messages import ERASED, score
+from uura_torch.receiver.api import Stream
 from uura_torch.simulation import Scenario, SimulatedFrame, generator_for, simulate
+from uura_torch.support.checks import as_choice
 
 _LADDER = Scenario(num_active=8, num_antennas=64, power="ladder")
 _CROWD = Scenario(power="uniform", channel="delay_doppler", speed_kmh=30, grid="12x8")

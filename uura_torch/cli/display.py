@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from uura_torch.messages import Score
+    from uura_torch.model.messages import Score
 
 
 def _cell(value: Any) -> str:

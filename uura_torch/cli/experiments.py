@@ -35,7 +35,7 @@ def train(config: str, settings: tuple[str, ...]) -> None:
 @settings_argument
 def evaluate(config: str, settings: tuple[str, ...]) -> None:
     """Sweep error rates. CONFIG is a shipped name or a YAML file; out=DIR resumes."""
-    from uura_torch.evaluation.sweep import run_sweep
+    from uura_torch.evaluation.sweeps.run import run_sweep
     from uura_torch.io.config import load_settings
 
     loaded = load_settings("evaluate", config, settings)

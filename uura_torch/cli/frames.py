@@ -137,12 +137,13 @@ def encode(
     """Turn one user's MESSAGE into an OFDM waveform, centred on the carrier by default."""
     from dataclasses import replace
 
-    from uura_torch import limits, waveform
-    from uura_torch.checks import as_count
-    from uura_torch.grid import as_grid
     from uura_torch.io.frames import load_codebook
     from uura_torch.io.recordings import save_waveform
+    from uura_torch.model import waveform
+    from uura_torch.model.grid import as_grid
     from uura_torch.simulation import Scenario
+    from uura_torch.support import limits
+    from uura_torch.support.checks import as_count
 
     shape = replace(as_grid(grid), subcarrier_spacing_hz=spacing_hz)
     if layout["first_subcarrier"] is None:
@@ -206,12 +207,12 @@ def decode(
     """Decode a .npz, .npy, .mat or SigMF file. KEY=VALUE sets the decoder's options."""
     import math
 
-    from uura_torch import api
     from uura_torch.io import load_frame, save_result
     from uura_torch.io.results import check_result_path, message_records
-    from uura_torch.messages import score
-    from uura_torch.registry import decoder_options
-    from uura_torch.slot_codebooks import SlotCodebooks
+    from uura_torch.model.messages import score
+    from uura_torch.model.slot_codebooks import SlotCodebooks
+    from uura_torch.receiver import api
+    from uura_torch.receiver.registry import decoder_options
 
     options = {
         "decoder": decoder,

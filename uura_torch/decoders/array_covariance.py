@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import abs2
+from uura_torch.model.codebook import abs2
 
 # Without a floor, Log would magnify the random level of directions that carry nothing.
 _LOADING = 0.003

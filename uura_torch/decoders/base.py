@@ -6,13 +6,13 @@ from typing import Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import Codebook
 from uura_torch.detectors.spectrum import ChannelFit
 from uura_torch.detectors.whitening import Whitening
 from uura_torch.errors import UuraWarning
 from uura_torch.layers import Trace
 from uura_torch.layers.state import log_gain
-from uura_torch.likelihood import Observation, observe
+from uura_torch.maths.likelihood import Observation, observe
+from uura_torch.model.codebook import Codebook
 
 State = TypeVar("State")
 

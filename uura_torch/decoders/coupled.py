@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.checks import as_choice, as_count, as_positive
 from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_column, nothing_yet
 from uura_torch.detectors.counting import strongest
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import ConvergenceWarning, InputError, UuraWarning
-from uura_torch.tree_code import PAPER_PARITY, TreeCode
+from uura_torch.model.tree_code import PAPER_PARITY, TreeCode
+from uura_torch.support.checks import as_choice, as_count, as_positive
 
 # Wrong paths die out as long as a list holds well under 2^parity codewords.
 _LIST_SHARE = 0.4

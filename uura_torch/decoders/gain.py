@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.checks import as_choice, as_flag, as_positive
 from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_column
 from uura_torch.decoders.matching import match_probability, nearest_class, take
 from uura_torch.decoders.separation import MISS_SCORE, gain_scores, separation_notices
 from uura_torch.detectors.counting import find_active, strongest
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import ConvergenceWarning, UuraWarning
-from uura_torch.geometry import running_centre
 from uura_torch.layers import Classes, ProximalSolver, Solution
-from uura_torch.messages import ERASED
+from uura_torch.maths.geometry import running_centre
+from uura_torch.model.messages import ERASED
+from uura_torch.support.checks import as_choice, as_flag, as_positive
 
 
 class GainState(NamedTuple):

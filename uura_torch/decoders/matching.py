@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from uura_torch.messages import ERASED
+from uura_torch.model.messages import ERASED
 
 _BLOCK = 128
 

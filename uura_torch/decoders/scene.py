@@ -10,13 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import Codebook, abs2, total_energy
 from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.matching import largest
 from uura_torch.detectors.residual import SpatialResidual
 from uura_torch.detectors.whitening import Whitening
-from uura_torch.inverse import invert, invert_covariance
-from uura_torch.likelihood import SINGLE_PRECISION_ENERGY
+from uura_torch.maths.inverse import invert, invert_covariance
+from uura_torch.maths.likelihood import SINGLE_PRECISION_ENERGY
+from uura_torch.model.codebook import Codebook, abs2, total_energy
 
 # Noise is only taken as stronger along a direction beyond this many standard deviations.
 _DEVIATIONS = 2.0

@@ -5,9 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch import limits
-from uura_torch.checks import as_count
-from uura_torch.codebook import total_energy
 from uura_torch.decoders.array_covariance import snapshot_covariance
 from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot
 from uura_torch.decoders.matching import best_match, match_probability, take
@@ -15,9 +12,12 @@ from uura_torch.decoders.scene import Basis, Scene, Snapshots, View
 from uura_torch.decoders.separation import doubt_notices
 from uura_torch.detectors.counting import FALSE_ALARMS, idle_quantile, strongest
 from uura_torch.detectors.ml import quick_detection
-from uura_torch.geometry import expm, logm, running_centre
-from uura_torch.inverse import log_determinant, whiten
-from uura_torch.messages import ERASED
+from uura_torch.maths.geometry import expm, logm, running_centre
+from uura_torch.maths.inverse import log_determinant, whiten
+from uura_torch.model.codebook import total_energy
+from uura_torch.model.messages import ERASED
+from uura_torch.support import limits
+from uura_torch.support.checks import as_count
 
 # A match is scored -D² / _SPREAD, and refused beyond D² = _MAX_DISTANCE·M from a new class.
 _SPREAD = 4.0

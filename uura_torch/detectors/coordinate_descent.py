@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from uura_torch.checks import as_count
-from uura_torch.codebook import abs2
-from uura_torch.inverse import factorize, whiten
-from uura_torch.likelihood import Observation
+from uura_torch.maths.inverse import factorize, whiten
+from uura_torch.maths.likelihood import Observation
+from uura_torch.model.codebook import abs2
+from uura_torch.support.checks import as_count
 
 _BLOCK = 32
 # Modes weaker than this, against the strongest gain in noise units, are left out of a step.

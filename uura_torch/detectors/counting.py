@@ -8,7 +8,7 @@ from scipy import special
 from torch import Tensor
 
 from uura_torch.detectors.ml import MLDetector
-from uura_torch.likelihood import Observation, statistics
+from uura_torch.maths.likelihood import Observation, statistics
 
 FALSE_ALARMS = 1e-2
 """Expected number of idle codewords in a sub-slot that pass the default threshold."""

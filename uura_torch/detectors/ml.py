@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.checks import as_choice, as_count, as_positive
-from uura_torch.codebook import Codebook, total_energy
 from uura_torch.errors import ConvergenceWarning
-from uura_torch.inverse import factorize, invert_low_rank, log_determinant, whiten
-from uura_torch.likelihood import Observation, observe, statistics_from_inverse
-from uura_torch.notices import notify
+from uura_torch.maths.inverse import factorize, invert_low_rank, log_determinant, whiten
+from uura_torch.maths.likelihood import Observation, observe, statistics_from_inverse
+from uura_torch.model.codebook import Codebook, total_energy
+from uura_torch.support.checks import as_choice, as_count, as_positive
+from uura_torch.support.notices import notify
 
 _MIN_ENTRANTS = 64
 # Steps and largest momentum of the inner solver.

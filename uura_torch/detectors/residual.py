@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from uura_torch.codebook import Codebook, total_energy
 from uura_torch.detectors.counting import idle_quantile
-from uura_torch.inverse import invert
+from uura_torch.maths.inverse import invert
+from uura_torch.model.codebook import Codebook, total_energy
 
 _FALSE_ALARMS = 2.0
 # Users within this factor above the threshold betray others below it, about this many for each.

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import Codebook, DFTCodebook
 from uura_torch.detectors.counting import idle_quantile
 from uura_torch.detectors.ml import quick_detection
 from uura_torch.detectors.residual import Residual
 from uura_torch.detectors.whitening import Whitening, refitted
-from uura_torch.grid import ResourceGrid
-from uura_torch.notices import collect
-from uura_torch.selective import SelectiveCodebook
+from uura_torch.model.codebook import Codebook, DFTCodebook
+from uura_torch.model.grid import ResourceGrid
+from uura_torch.model.selective import SelectiveCodebook
+from uura_torch.support.notices import collect
 
 _OVERSAMPLING = 8
 # The first guess, in cycles per subcarrier and per symbol: 0.7 µs and 300 Hz at 30 kHz. Its heavy

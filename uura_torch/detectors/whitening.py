@@ -12,9 +12,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from uura_torch.codebook import Codebook, abs2, total_energy
 from uura_torch.detectors.ml import quick_detection
 from uura_torch.detectors.residual import Residual, SpatialResidual
+from uura_torch.model.codebook import Codebook, abs2, total_energy
 
 # A departure counts from this many standard deviations, and for the level also from this factor.
 _DEVIATIONS = 4.0

@@ -6,11 +6,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from uura_torch.checks import as_tensor
-from uura_torch.codebook import abs2
 from uura_torch.errors import InputError
 from uura_torch.io.readers import read_variables
 from uura_torch.io.variables import find, listing
+from uura_torch.model.codebook import abs2
+from uura_torch.support.checks import as_tensor
 
 MIN_SLOTS = 3
 _USUAL_AXES = {3: "LKM", 4: "DLKM"}

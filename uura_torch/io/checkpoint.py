@@ -12,13 +12,13 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from uura_torch import limits
 from uura_torch.errors import InputError
 from uura_torch.io.atomic import atomic_path
 from uura_torch.io.versions import FORMAT_VERSIONS, check_version
 from uura_torch.layers.channel_model import BeamChannelModel, ChannelArchitecture, ChannelModel
 from uura_torch.layers.unrolled import Architecture, UnrolledSolver
-from uura_torch.shipped import locate, shipped_files
+from uura_torch.support import limits
+from uura_torch.support.shipped import locate, shipped_files
 
 _FORMAT = "uura_torch.unrolled"
 _CHANNEL = "channel_model."

@@ -14,10 +14,10 @@ import yaml
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from uura_torch.checks import as_choice
 from uura_torch.errors import InputError
 from uura_torch.io.versions import check_version
-from uura_torch.shipped import locate
+from uura_torch.support.checks import as_choice
+from uura_torch.support.shipped import locate
 
 Schema = TypeVar("Schema")
 

@@ -10,11 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from uura_torch import limits
-from uura_torch.checks import as_count, as_integers, as_positive, as_slot_power, check_slot_power
-from uura_torch.codebook import Codebook, DFTCodebook, as_codebook
+from uura_torch.detectors.noise import estimate_noise_var
 from uura_torch.errors import InputError, RangeWarning
-from uura_torch.grid import ResourceGrid, as_grid
 from uura_torch.io.atomic import atomic_path
 from uura_torch.io.layout import arrange
 from uura_torch.io.readers import FULL_SCALE, RECORDING, SPAN, Variables, read_variables
@@ -22,10 +19,19 @@ from uura_torch.io.recordings import OFDM_KEYS, demodulated, ofdm_layout
 from uura_torch.io.uneven import is_plain_dft, split_signal, stored_codebooks, stored_form
 from uura_torch.io.variables import find, listing
 from uura_torch.io.versions import FORMAT_VERSIONS, check_version
-from uura_torch.noise import estimate_noise_var
-from uura_torch.notices import notify
-from uura_torch.signals import as_signal, as_sub_slots
-from uura_torch.slot_codebooks import SlotCodebooks
+from uura_torch.model.codebook import Codebook, DFTCodebook, as_codebook
+from uura_torch.model.grid import ResourceGrid, as_grid
+from uura_torch.model.signals import as_signal, as_sub_slots
+from uura_torch.model.slot_codebooks import SlotCodebooks
+from uura_torch.support import limits
+from uura_torch.support.checks import (
+    as_count,
+    as_integers,
+    as_positive,
+    as_slot_power,
+    check_slot_power,
+)
+from uura_torch.support.notices import notify
 
 # The noise cannot be much stronger than all that was received.
 _IMPLAUSIBLE_NOISE = 10.0
@@ -172,7 +178,7 @@ def load_frame(
         one_based: the stored DFT rows and true indices count from 1.
         grid: the OFDM grid of a sub-slot, in place of the file's own.
         fft_size, prefix, first_subcarrier, gap_symbols: for a recording in the time domain, the
-            fields of its :class:`~uura_torch.waveform.Ofdm` layout.
+            fields of its :class:`~uura_torch.model.waveform.Ofdm` layout.
         start, num_slots: the first sample of such a recording's frame, and its sub-slots.
     """
     variables = read_variables(Path(path))

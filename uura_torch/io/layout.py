@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from uura_torch.checks import as_tensor
 from uura_torch.errors import InputError
+from uura_torch.support.checks import as_tensor
 
 _AXES = ("l", "n0", "m")
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from uura_torch import limits
 from uura_torch.errors import InputError
+from uura_torch.support import limits
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15

@@ -10,10 +10,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from uura_torch import limits
 from uura_torch.errors import InputError
 from uura_torch.io.matlab import read_mat
 from uura_torch.io.recordings import frame_annotation
+from uura_torch.support import limits
 
 Variables = dict[str, Any]
 """Each value is an array, a list of arrays (a cell array), or an InputError saying why not."""

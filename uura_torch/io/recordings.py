@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from uura_torch import __version__
-from uura_torch.checks import as_count
-from uura_torch.codebook import Codebook, DFTCodebook
 from uura_torch.errors import InputError
-from uura_torch.grid import ResourceGrid
 from uura_torch.io.atomic import atomic_path, check_target
 from uura_torch.io.versions import FORMAT_VERSIONS
-from uura_torch.waveform import Ofdm
+from uura_torch.model.codebook import Codebook, DFTCodebook
+from uura_torch.model.grid import ResourceGrid
+from uura_torch.model.waveform import Ofdm
+from uura_torch.support.checks import as_count
+from uura_torch.support.version import __version__
 
 LABEL = "uura"
 """The ``core:label`` of the annotation that marks a frame."""

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from uura_torch.decoders.result import Result
 from uura_torch.errors import InputError
 from uura_torch.io.atomic import atomic_path, check_target, write_text
 from uura_torch.io.tables import write_csv
 from uura_torch.io.versions import FORMAT_VERSIONS
-from uura_torch.messages import ERASED, bit_strings
-from uura_torch.result import Result
+from uura_torch.model.messages import ERASED, bit_strings
 
 _SUFFIXES = (".json", ".csv", ".npz", ".mat")
 

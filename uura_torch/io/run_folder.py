@@ -11,11 +11,11 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from filelock import FileLock, Timeout
 
-from uura_torch import __version__
 from uura_torch.errors import InputError
 from uura_torch.io.atomic import PARTIAL_PREFIX, write_text
 from uura_torch.io.config import to_yaml
 from uura_torch.io.versions import FORMAT_VERSIONS, check_version
+from uura_torch.support.version import __version__
 
 _MARKER = "run.json"
 _LOCK = ".lock"

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from uura_torch.checks import as_integers, as_tensor
-from uura_torch.codebook import Codebook, DFTCodebook
 from uura_torch.errors import InputError
 from uura_torch.io.readers import Variables
 from uura_torch.io.variables import find
+from uura_torch.model.codebook import Codebook, DFTCodebook
+from uura_torch.support.checks import as_integers, as_tensor
 
 
 def is_plain_dft(codebook: Codebook) -> bool:

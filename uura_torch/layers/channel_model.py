@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from uura_torch.checks import as_count
-from uura_torch.codebook import abs2
 from uura_torch.layers.forecast import Forecast
+from uura_torch.model.codebook import abs2
+from uura_torch.support.checks import as_count
 
 # The running sums forget at this rate, so that a long frame looks like the end of a short one.
 _MEMORY = 0.85

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import abs2
+from uura_torch.model.codebook import abs2
 
 _GAUSSIAN = 1e3
 _EDGE = 0.2

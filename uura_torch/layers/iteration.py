@@ -4,7 +4,7 @@ from torch import nn
 
 from uura_torch.layers.state import Classes, Iterate, StepParameters
 from uura_torch.layers.steps import DualUpdate, GradientStep, SoftThreshold, StitchingProx
-from uura_torch.likelihood import Observation, statistics
+from uura_torch.maths.likelihood import Observation, statistics
 
 
 class ProximalIteration(nn.Module):

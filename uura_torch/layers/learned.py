@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from uura_torch.codebook import Codebook, abs2
 from uura_torch.layers.channel_model import ChannelModel
 from uura_torch.layers.forecast import Forecast, to_beams
 from uura_torch.layers.state import Classes, log_gain
 from uura_torch.layers.unrolled import UnrolledSolver
-from uura_torch.likelihood import observe
-from uura_torch.messages import indices_to_bits
+from uura_torch.maths.likelihood import observe
+from uura_torch.model.codebook import Codebook, abs2
+from uura_torch.model.messages import indices_to_bits
 
 _SPARE_CANDIDATES = 0.4
 # In nats: the cost of a user that no class follows, and of two classes on one codeword.

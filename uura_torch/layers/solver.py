@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from uura_torch.checks import as_choice, as_count, as_number, as_positive
 from uura_torch.layers.iteration import ProximalIteration
 from uura_torch.layers.state import Classes, Iterate, StepParameters
 from uura_torch.layers.steps import StitchingProx
-from uura_torch.likelihood import Observation, objective
+from uura_torch.maths.likelihood import Observation, objective
+from uura_torch.support.checks import as_choice, as_count, as_number, as_positive
 
 STEP_RULES = ("fixed", "decay", "backtracking")
 _DECAY = 0.8

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.geometry import scalar_distance
+from uura_torch.maths.geometry import scalar_distance
 
 GAIN_FLOOR = 0.01
 """Gains below this (20 dB under the noise) count as this in ln γ and 1/γ."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from uura_torch.layers.state import GAIN_FLOOR, Classes, Iterate, StepParameters
-from uura_torch.likelihood import Observation, Statistics, gradient
+from uura_torch.maths.likelihood import Observation, Statistics, gradient
 
 
 class GradientStep(nn.Module):

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-from uura_torch.checks import as_choice, as_count, as_flag, as_positive
 from uura_torch.layers.iteration import ProximalIteration
 from uura_torch.layers.solver import Solution, make_trace
 from uura_torch.layers.state import Classes, Iterate, StepParameters
 from uura_torch.layers.variants import LearnedShrinkage, Momentum, StepMetric
-from uura_torch.likelihood import Observation
+from uura_torch.maths.likelihood import Observation
+from uura_torch.support.checks import as_choice, as_count, as_flag, as_positive
 
 PARAMETERS = ("eta", "alpha", "beta")
 MAX_DEPTH = 1024

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from uura_torch.layers.state import Iterate, StepParameters
-from uura_torch.likelihood import Statistics
+from uura_torch.maths.likelihood import Statistics
 
 _HIDDEN = 8
 # Prior log-odds against a codeword being active: about 1 in 80, as for 50 users at J = 12.

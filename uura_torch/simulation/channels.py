@@ -6,7 +6,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from uura_torch.codebook import abs2
+from uura_torch.model.codebook import abs2
 from uura_torch.simulation.delay_doppler import draw_delay_doppler
 from uura_torch.simulation.draws import complex_normal, directions, gauss_markov, steering, uniform
 from uura_torch.simulation.sampling import Sampling, largest_doppler_hz

@@ -8,7 +8,7 @@ import torch
 from scipy import optimize, stats
 from torch import Tensor
 
-from uura_torch.codebook import abs2
+from uura_torch.model.codebook import abs2
 from uura_torch.simulation.draws import complex_normal, gauss_markov, uniform
 from uura_torch.simulation.sampling import Sampling
 from uura_torch.simulation.scenario import Scenario

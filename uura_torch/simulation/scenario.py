@@ -9,8 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from uura_torch import limits
-from uura_torch.checks import (
+from uura_torch.errors import InputError
+from uura_torch.model.codebook import Codebook, DenseCodebook, DFTCodebook, abs2
+from uura_torch.model.frame_format import FrameFormat, design_frame, dft_codebooks
+from uura_torch.model.grid import ResourceGrid, as_grid
+from uura_torch.model.tree_code import TreeCode
+from uura_torch.simulation.seeds import generator_for
+from uura_torch.support import limits
+from uura_torch.support.checks import (
     as_choice,
     as_count,
     as_flag,
@@ -19,12 +25,6 @@ from uura_torch.checks import (
     as_positive,
     as_slot_power,
 )
-from uura_torch.codebook import Codebook, DenseCodebook, DFTCodebook, abs2
-from uura_torch.errors import InputError
-from uura_torch.frame_format import FrameFormat, design_frame, dft_codebooks
-from uura_torch.grid import ResourceGrid, as_grid
-from uura_torch.simulation.seeds import generator_for
-from uura_torch.tree_code import TreeCode
 
 _CHOICES = {
     "power": ("equal", "cell", "fractional", "ladder", "uniform"),

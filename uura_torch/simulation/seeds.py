@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from uura_torch.checks import as_choice, as_count
+from uura_torch.support.checks import as_choice, as_count
 
 PURPOSES = ("test", "tuning", "training", "validation", "codebook")
 

@@ -8,8 +8,8 @@ import torch
 from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
-from uura_torch.codebook import abs2
 from uura_torch.errors import InputError
+from uura_torch.model.codebook import abs2
 from uura_torch.simulation.sampling import Sampling, largest_doppler_hz
 from uura_torch.simulation.scenario import Scenario
 

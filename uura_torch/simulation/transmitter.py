@@ -7,7 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from uura_torch.checks import (
+from uura_torch.errors import InputError
+from uura_torch.model.grid import ResourceGrid
+from uura_torch.model.messages import bits_to_indices
+from uura_torch.model.slot_codebooks import SlotCodebooks
+from uura_torch.simulation.channels import draw_channels
+from uura_torch.simulation.draws import complex_normal
+from uura_torch.simulation.impairments import draw_disturbance, quantise, with_clock_errors
+from uura_torch.simulation.power import draw_gains
+from uura_torch.simulation.scenario import Scenario
+from uura_torch.support.checks import (
     as_integers,
     as_number,
     as_real,
@@ -15,15 +24,6 @@ from uura_torch.checks import (
     as_tensor,
     check_slot_power,
 )
-from uura_torch.errors import InputError
-from uura_torch.grid import ResourceGrid
-from uura_torch.messages import bits_to_indices
-from uura_torch.simulation.channels import draw_channels
-from uura_torch.simulation.draws import complex_normal
-from uura_torch.simulation.impairments import draw_disturbance, quantise, with_clock_errors
-from uura_torch.simulation.power import draw_gains
-from uura_torch.simulation.scenario import Scenario
-from uura_torch.slot_codebooks import SlotCodebooks
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from uura_torch.likelihood import observe
+from uura_torch.maths.likelihood import observe
 from uura_torch.training.config import TrainConfig
 from uura_torch.training.data import Group
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 
-from uura_torch.checks import as_choice, as_count, as_number, as_positive
 from uura_torch.errors import InputError
 from uura_torch.io.checkpoint import RANGE_KEYS
 from uura_torch.io.config import build, load_settings
@@ -18,6 +17,7 @@ from uura_torch.layers.channel_model import ChannelArchitecture
 from uura_torch.layers.unrolled import Architecture
 from uura_torch.simulation import Scenario
 from uura_torch.simulation.power import largest_excess_db
+from uura_torch.support.checks import as_choice, as_count, as_number, as_positive
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from uura_torch.codebook import Codebook
 from uura_torch.detectors.spectrum import ChannelFit, fit_channels
+from uura_torch.model.codebook import Codebook
 from uura_torch.simulation import generator_for, simulate
 from uura_torch.simulation.channels import draw_channels
 from uura_torch.simulation.power import draw_gains

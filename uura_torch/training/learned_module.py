@@ -13,9 +13,9 @@ from uura_torch.layers.channel_model import BeamChannelModel, ChannelModel
 from uura_torch.layers.learned import LearnedDecoder, SoftMessages
 from uura_torch.layers.state import map_tensors
 from uura_torch.layers.unrolled import UnrolledSolver
-from uura_torch.messages import score
-from uura_torch.notices import collect
-from uura_torch.trained import LayerDetection
+from uura_torch.model.messages import score
+from uura_torch.receiver.weights import LayerDetection
+from uura_torch.support.notices import collect
 from uura_torch.training.base import TrainingModule, cosine_rate
 from uura_torch.training.channel_losses import channel_losses
 from uura_torch.training.config import TrainConfig

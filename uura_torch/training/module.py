@@ -9,8 +9,8 @@ from torch import Tensor
 from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.gain import GainDecoder, paper_decoder
 from uura_torch.layers.unrolled import UnrolledSolver
-from uura_torch.messages import score
-from uura_torch.notices import collect
+from uura_torch.model.messages import score
+from uura_torch.support.notices import collect
 from uura_torch.training.base import TrainingModule, cosine_rate
 from uura_torch.training.config import TrainConfig
 from uura_torch.training.data import Group

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import Codebook
 from uura_torch.detectors.ml import MLDetector
-from uura_torch.geometry import running_centre
 from uura_torch.layers import Classes
 from uura_torch.layers.unrolled import UnrolledSolver
-from uura_torch.likelihood import observe
+from uura_torch.maths.geometry import running_centre
+from uura_torch.maths.likelihood import observe
+from uura_torch.model.codebook import Codebook
 
 
 class SlotOutput(NamedTuple):

@@ -20,7 +20,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from uura_torch.errors import InputError
 from uura_torch.io.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from uura_torch.io.run_folder import claim_folder
-from uura_torch.threads import torch_threads
+from uura_torch.support.threads import torch_threads
 from uura_torch.training.callbacks import (
     AtStep,
     Comparison,

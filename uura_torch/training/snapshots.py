@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import abs2
 from uura_torch.layers.forecast import INCOHERENT, edge_taper, to_beams
+from uura_torch.model.codebook import abs2
 from uura_torch.simulation.draws import complex_normal, uniform
 
 # Other users leave up to this many dB of interference in a snapshot.

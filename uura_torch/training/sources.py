@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import abs2
 from uura_torch.errors import InputError
 from uura_torch.io.channels import load_channels
+from uura_torch.model.codebook import abs2
 from uura_torch.simulation import Scenario, generator_for
 from uura_torch.simulation.channels import draw_channels, on_array
 from uura_torch.training.config import TrainConfig, is_range

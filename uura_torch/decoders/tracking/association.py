@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import abs2
 from uura_torch.decoders.matching import best_match, chosen_scores, largest, match_probability, take
 from uura_torch.decoders.scene import Scene, Snapshots
 from uura_torch.decoders.tracking.beam_scoring import BeamScorer, scorer_of
@@ -15,7 +14,8 @@ from uura_torch.decoders.tracking.rows import select
 from uura_torch.decoders.tracking.scoring import STRANGER, Crowd, Scorer
 from uura_torch.detectors.counting import idle_quantile
 from uura_torch.layers.forecast import to_beams
-from uura_torch.messages import ERASED
+from uura_torch.model.codebook import abs2
+from uura_torch.model.messages import ERASED
 
 # All scores are log-likelihood ratios, in nats.
 _FLOOR = 2.0  # a class goes without a codeword rather than take one that scores less

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import abs2
 from uura_torch.decoders.scene import Scene, Snapshots
 from uura_torch.decoders.tracking.channel import Prediction
 from uura_torch.decoders.tracking.rows import select
 from uura_torch.decoders.tracking.scoring import Crowd, Scorer
 from uura_torch.layers.forecast import Forecast, to_antennas, to_beams
+from uura_torch.model.codebook import abs2
 
 # In nats: how much less likely the white model is thought to be. It still decides where the
 # forecast fails, as on a codeword that a stranger shares.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import abs2
 from uura_torch.layers.forecast import Forecast
+from uura_torch.model.codebook import abs2
 
 # The typical share of a mode counts as much as this many antennas that see it free of noise.
 _SHARE_PRIOR = 0.5

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from uura_torch.messages import ERASED
+from uura_torch.model.messages import ERASED
 
 
 def agreements(first: Tensor, second: Tensor) -> Tensor:

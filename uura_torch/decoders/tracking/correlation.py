@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import abs2
 from uura_torch.decoders.tracking.channel import Belief, Measurement, Motion
 from uura_torch.decoders.tracking.rows import select
-from uura_torch.geometry import scalar_distance
+from uura_torch.maths.geometry import scalar_distance
+from uura_torch.model.codebook import abs2
 
 _MAGNITUDES = torch.tensor(
     [0, 0.5, 0.7, 0.8, 0.87, 0.92, 0.95, 0.97, 0.985, 0.993, 0.997, 0.999, 0.9998, 1],

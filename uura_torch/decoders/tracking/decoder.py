@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.checks import as_count
-from uura_torch.codebook import abs2
 from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_column
 from uura_torch.decoders.scene import Scene
 from uura_torch.decoders.separation import doubt_notices
@@ -23,9 +21,11 @@ from uura_torch.decoders.tracking.rows import join, select
 from uura_torch.decoders.tracking.smoothing import Record, gather, smooth
 from uura_torch.decoders.tracking.tracks import Tracks
 from uura_torch.detectors.counting import idle_quantile
+from uura_torch.detectors.mismatch import late_users
 from uura_torch.errors import UuraWarning
-from uura_torch.messages import ERASED
-from uura_torch.mismatch import late_users
+from uura_torch.model.codebook import abs2
+from uura_torch.model.messages import ERASED
+from uura_torch.support.checks import as_count
 
 # A false class costs only time, since later sub-slots expose it; a missed user costs a message.
 _FIRST_FALSE_BIRTHS = 0.5

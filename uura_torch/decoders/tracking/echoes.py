@@ -13,15 +13,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import Codebook, DFTCodebook, abs2, total_energy
 from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.scene import Scene
 from uura_torch.decoders.tracking.copies import agreements
 from uura_torch.decoders.tracking.rows import select
 from uura_torch.decoders.tracking.tracks import Tracks
 from uura_torch.detectors.spectrum import widened
-from uura_torch.messages import ERASED
-from uura_torch.selective import SelectiveCodebook
+from uura_torch.model.codebook import Codebook, DFTCodebook, abs2, total_energy
+from uura_torch.model.messages import ERASED
+from uura_torch.model.selective import SelectiveCodebook
 
 # An offset is an alias if this much of its waveform lies in the smoothest sixth of the modes.
 _SMOOTH_MODES = 1 / 6

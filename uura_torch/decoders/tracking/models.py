@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.codebook import abs2
 from uura_torch.decoders.tracking.channel import Measurement, Motion, Prediction
 from uura_torch.layers.channel_model import ChannelModel
 from uura_torch.layers.forecast import INCOHERENT, Forecast, edge_taper, to_antennas, to_beams
+from uura_torch.model.codebook import abs2
 
 # A memory of less than this much of a measurement knows no more than the prior.
 _INFORMED = 0.2

@@ -12,7 +12,6 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from uura_torch.codebook import abs2
 from uura_torch.decoders.matching import row_argmax
 from uura_torch.decoders.scene import Scene, Snapshots
 from uura_torch.decoders.tracking.association import WORST_EVIDENCE, Association, as_seen
@@ -24,6 +23,7 @@ from uura_torch.decoders.tracking.rows import join, select
 from uura_torch.decoders.tracking.scoring import Scorer
 from uura_torch.decoders.tracking.tracks import Tracks, sweep
 from uura_torch.detectors.counting import idle_quantile
+from uura_torch.model.codebook import abs2
 
 # Each sub-slot admits as many idle codewords as outshine a weak user, within these bounds.
 _SEEDS = (0.02, 200)

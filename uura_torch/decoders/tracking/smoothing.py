@@ -24,8 +24,8 @@ from uura_torch.decoders.tracking.models import FixedModel
 from uura_torch.decoders.tracking.pursuit import pursue
 from uura_torch.decoders.tracking.rows import join, select
 from uura_torch.decoders.tracking.tracks import Sweep, Tracks, sweep
-from uura_torch.messages import ERASED
-from uura_torch.progress import report_status
+from uura_torch.model.messages import ERASED
+from uura_torch.support.progress import report_status
 
 # Evidence over the whole frame below which a class is closed.
 _LEAST_EVIDENCE = -10.0

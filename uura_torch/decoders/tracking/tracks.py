@@ -20,7 +20,7 @@ from uura_torch.decoders.tracking.channel import (
 from uura_torch.decoders.tracking.correlation import Steps, infer_motion
 from uura_torch.decoders.tracking.models import FixedModel
 from uura_torch.decoders.tracking.rows import stack
-from uura_torch.messages import ERASED
+from uura_torch.model.messages import ERASED
 
 
 class Tracks(NamedTuple):

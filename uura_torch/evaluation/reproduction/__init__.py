@@ -6,7 +6,7 @@ from pathlib import Path
 from uura_torch.evaluation.reproduction import convergence, cost, error_rates
 from uura_torch.evaluation.reproduction.plan import SETTINGS, ReproduceConfig
 from uura_torch.io.run_folder import claim_folder
-from uura_torch.threads import torch_threads
+from uura_torch.support.threads import torch_threads
 
 _RUNNERS = {
     "convergence": convergence.by_antennas,

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from uura_torch.evaluation.reproduction.plan import SETTINGS, ReproduceConfig
-from uura_torch.evaluation.sweep import evaluate
+from uura_torch.evaluation.sweeps.run import evaluate
 
 _SNRS_DB = [-2, 2, 6, 10]
 _SCHEMES = [

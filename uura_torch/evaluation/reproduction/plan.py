@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
-from uura_torch.checks import as_choice, as_count
+from uura_torch.support.checks import as_choice, as_count
 
 EXPERIMENTS = (
     "convergence",

@@ -1,0 +1,107 @@
+"""Where the model does not fit, one warning names the remedy; where it does, there is none."""
+
+import threading
+import warnings
+
+import pytest
+import torch
+
+import uura_torch as ut
+from uura_torch.simulation import transmit
+from uura_torch.support.notices import collect, notify
+
+both = pytest.mark.parametrize("decoder", ["paper", "tracking"])
+
+
+def misfits(frame, decoder, y=None, **known):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        ut.decode(frame.y if y is None else y, frame.codebook, frame.noise_var, decoder, **known)
+    return [str(entry.message) for entry in caught if entry.category is ut.ModelWarning]
+
+
+def delayed(frame, count, rows):
+    """y with the first ``count`` users late by ``rows`` rows."""
+    users = frame.true_indices[:count], frame.gains[:count], frame.channels[..., :count, :]
+    part = transmit(*users, frame.codebook, 0, torch.Generator())
+    moved = torch.nn.functional.pad(part.flatten(0, 1), (0, 0, rows, -rows))
+    return frame.y - part + moved.view_as(part)
+
+
+@both
+@pytest.mark.parametrize(("true", "declared"), [("12x8", None), ("24x4", None), ("12x8", "8x12")])
+def test_a_missing_or_wrong_grid_is_named(draw, decoder, true, declared):
+    frame = draw(grid=true, rho=1, power="uniform", num_active=20, num_slots=2)
+    (text,) = misfits(frame, decoder, grid=declared)
+    assert f"--grid) as subcarriers x symbols; {true} fits best" in text
+
+
+@both
+def test_a_real_valued_signal(draw, decoder):
+    frame = draw(num_active=5, num_slots=2)
+    for y in (frame.y.real, frame.y.real * (0.6 + 0.8j)):
+        (text,) = misfits(frame, decoder, y)
+        assert "real-valued" in text
+    with pytest.warns(ut.ModelWarning, match="real-valued"):
+        ut.detect(frame.y.real, frame.codebook, 1.0)
+
+
+@both
+@pytest.mark.parametrize(
+    ("fields", "count", "rows", "cause"),
+    [
+        ({}, 25, 7, "7 sample(s) late"),
+        ({"snr_db": 20}, 1, 2, "2 sample(s) late"),
+        ({"grid": "12x8", "snr_db": 20}, 4, 24, "2 symbol(s) late"),
+        ({}, 12, 100, "after the first sub-slot"),
+        ({"num_active": 3}, 3, 100, "after the first sub-slot"),
+    ],
+    ids=str,
+)
+def test_users_that_start_late(draw, decoder, fields, count, rows, cause):
+    frame = draw(rho=0.95, num_slots=4, **fields)
+    (text,) = misfits(frame, decoder, delayed(frame, count, rows), grid=frame.grid)
+    assert cause in text and "--start" in text
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"noise_error_db": -4}, "dB from noise_var"),
+        ({"num_interferers": 1, "interferer_db": 5}, "an interferer"),
+        ({"noise_spread_db": 15}, "antenna to antenna"),
+    ],
+    ids=str,
+)
+def test_a_decoder_that_trusts_the_noise_warns_of_it(draw, fields, cause):
+    (text,) = misfits(draw(num_slots=1, snr_db=15, **fields), "paper")
+    assert cause in text and "'tracking'" in text
+
+
+def test_another_codebook_than_the_users(draw):
+    (text,) = misfits(draw(num_slots=3), "tracking", draw(num_slots=3, codebook_seed=1).y)
+    assert "check the codebook" in text
+
+
+@both
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {},
+        {"power": "cell"},
+        {"num_active": 0},
+        {"num_antennas": 4, "num_active": 5},
+        {"channel": "ula"},
+    ],
+    ids=str,
+)
+def test_a_model_that_fits_gives_no_warning(draw, decoder, fields):
+    for index in range(3):
+        assert misfits(draw(index, rho=0.95, num_slots=3, **fields), decoder) == []
+
+
+def test_one_threads_notices_are_not_swallowed_by_another():
+    with pytest.warns(ut.RangeWarning), collect() as mine:
+        thread = threading.Thread(target=notify, args=(ut.RangeWarning("theirs"),))
+        thread.start()
+        thread.join()
+    assert mine == []

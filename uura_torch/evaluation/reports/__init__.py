@@ -1,0 +1,1 @@
+"""Tables, plots and TensorBoard curves from the rows of a sweep."""

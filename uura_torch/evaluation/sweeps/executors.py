@@ -1,0 +1,99 @@
+"""Where tasks run: in this process, in local ones, or on a Dask cluster."""
+
+import os
+import signal
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import loky
+
+from uura_torch.errors import InputError
+from uura_torch.evaluation.sweeps.tasks import Task, run_task
+
+_TASKS_PER_WORKER = 3
+_CONNECT_SECONDS = 10
+
+Runner = Callable[[Iterable[Task]], Iterator[tuple[Task, Any]]]
+
+
+def _in_order(submit: Callable[[Task], Any], window: Callable[[], int]) -> Runner:
+    """Keep ``window()`` tasks in flight, and yield results in the order of the tasks."""
+
+    def run(tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
+        waiting: deque[tuple[Task, Any]] = deque()
+        for task in tasks:
+            waiting.append((task, submit(task)))
+            while len(waiting) >= window():
+                oldest, future = waiting.popleft()
+                yield oldest, future.result()
+        for task, future in waiting:
+            yield task, future.result()
+
+    return run
+
+
+def _start_worker(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _dask_runner(address: str) -> Iterator[Runner]:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError(
+            "scheduler= needs the extra 'dask' (pip install 'dask[distributed]')"
+        ) from error
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach the Dask scheduler at {address!r}: {error}") from error
+    with client:
+        yield _in_order(
+            lambda task: client.submit(_run_boxed, _Box(task), pure=False),
+            lambda: _TASKS_PER_WORKER * max(len(client.nthreads()), 1),
+        )
+
+
+class _Box:
+    """Dask walks tuples and lists for references to other tasks; this hides ours from it."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+
+def _run_boxed(box: _Box) -> Any:
+    return run_task(box.task)
+
+
+@contextmanager
+def open_runner(workers: int, scheduler: str | None) -> Iterator[Runner]:
+    """A function from tasks to (task, result) pairs in the same order."""
+    if scheduler is not None:
+        with _dask_runner(scheduler) as runner:
+            yield runner
+    elif workers == 1:
+        yield lambda tasks: ((task, run_task(task)) for task in tasks)
+    else:
+        single = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+        pool = loky.ProcessPoolExecutor(
+            workers, initializer=_start_worker, initargs=(os.getpid(),), env=single
+        )
+        try:
+            yield _in_order(
+                lambda task: pool.submit(run_task, task), lambda: _TASKS_PER_WORKER * workers
+            )
+        finally:
+            pool.shutdown(wait=True, kill_workers=True)

@@ -1,0 +1,127 @@
+"""One decoder on one frame, and the figures taken from it."""
+
+import copy
+import inspect
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from uura_torch.model.messages import ERASED, score
+from uura_torch.receiver.api import Stream
+from uura_torch.simulation import SimulatedFrame
+from uura_torch.support.checks import as_integers
+
+Figures = dict[str, float | None]
+
+
+class Run(NamedTuple):
+    """What a decoder produced. A field is None where it offers no such thing."""
+
+    indices: Tensor
+    provisional: Tensor | None = None
+    first_list: Tensor | None = None
+    gamma: Tensor | None = None
+    seconds: float | None = None
+    first_bits_slot: int | None = None
+    first_bits_seconds: float | None = None
+
+
+def run_stream(
+    frame: SimulatedFrame, name: str, num_active: int | None, options: Mapping[str, Any]
+) -> Run:
+    """Push a frame through a built-in decoder, noting when its first bits appear."""
+    stream = Stream(
+        frame.codebook,
+        frame.noise_var,
+        name,
+        num_active,
+        frame.slot_power,
+        grid=frame.grid,
+        **options,
+    )
+    start = time.perf_counter()
+    first_list = first_slot = first_seconds = None
+    for position, y in enumerate(frame.y, 1):
+        partial = stream.push(y)
+        if first_slot is None and len(partial.indices):
+            first_slot, first_seconds = position, time.perf_counter() - start
+            first_list = partial.indices[:, 0]
+    result = stream.finish()
+    seconds = time.perf_counter() - start
+    gamma = torch.cat(result.gamma)
+    if first_slot is None and len(result.indices):
+        first_slot, first_seconds = len(frame.y), seconds
+    return Run(
+        result.indices,
+        result.provisional_indices,
+        first_list,
+        gamma,
+        seconds,
+        first_slot,
+        first_seconds,
+    )
+
+
+def run_callable(
+    frame: SimulatedFrame,
+    function: Callable[..., Any],
+    num_active: int | None,
+    options: Mapping[str, Any],
+) -> Run:
+    """Call ``function(y, codebook, noise_var)``, with whichever known facts it accepts."""
+    parameters = inspect.signature(function).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    offered = {"num_active": num_active, "slot_power": frame.slot_power.clone(), "grid": frame.grid}
+    keywords = {
+        k: v for k, v in offered.items() if v is not None and (takes_any or k in parameters)
+    }
+    start = time.perf_counter()
+    output = function(
+        copy.deepcopy(frame.y), frame.codebook, frame.noise_var, **keywords, **options
+    )
+    seconds = time.perf_counter() - start
+    rows = output if isinstance(output, Tensor) else getattr(output, "indices", output)
+    indices = as_integers("the decoder's output", rows)
+    if indices.numel() == 0:
+        indices = indices.view(0, len(frame.y))
+    return Run(indices, seconds=seconds, first_bits_slot=len(frame.y), first_bits_seconds=seconds)
+
+
+def sub_block_error(indices: Tensor, sent: Tensor) -> float:
+    """Share of the sent sub-blocks that are wrong once rows and users are paired at their best."""
+    agreements = (indices[:, None] == sent).sum(-1).numpy()
+    return (
+        1 - agreements[linear_sum_assignment(agreements, maximize=True)].sum() / sent.numel()
+        if len(sent)
+        else 0.0
+    )
+
+
+def measure(run: Run, frame: SimulatedFrame) -> Figures:
+    """The figures of one frame."""
+    sent = frame.true_indices
+    final = score(run.indices, sent)
+    first_list = run.indices[:, 0] if run.first_list is None else run.first_list
+    mse = None
+    if run.gamma is not None:
+        mse = float(
+            ((run.gamma - torch.cat(list(frame.true_gamma()))) / frame.noise_var).square().mean()
+        )
+    return {
+        "messages": final.sent,
+        "errors": final.missed + final.false,
+        "p_md": final.p_md,
+        "p_fa": final.p_fa,
+        "p_e": final.p_e,
+        "p_e_provisional": None if run.provisional is None else score(run.provisional, sent).p_e,
+        "sub_block_error": float(sub_block_error(run.indices, sent)),
+        "detection_error": score(first_list[first_list != ERASED, None], sent[:, :1]).p_e,
+        "gamma_mse": mse,
+        "seconds": run.seconds,
+        "first_bits_slot": run.first_bits_slot,
+        "first_bits_seconds": run.first_bits_seconds,
+    }

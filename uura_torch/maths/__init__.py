@@ -1,0 +1,1 @@
+"""Pure tensor functions: the likelihood, its linear algebra and the geometry of covariances."""

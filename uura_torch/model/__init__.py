@@ -1,0 +1,1 @@
+"""What is sent: messages, codebooks, frame formats, resource grids and waveforms."""

@@ -1,0 +1,1 @@
+"""``decode``, ``Stream`` and ``detect``: checked input, and the decoders and detectors by name."""

@@ -1,0 +1,92 @@
+"""``decode``, ``Stream`` and ``detect``."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from uura_torch.detectors.mismatch import real_valued
+from uura_torch.detectors.spectrum import fit_channels
+from uura_torch.maths.likelihood import observe
+from uura_torch.model.codebook import as_codebook
+from uura_torch.model.grid import ResourceGrid, as_grid
+from uura_torch.model.signals import as_signal, real_dtype, to_noise_units
+from uura_torch.receiver.registry import make_detector
+from uura_torch.receiver.stream import Stream
+from uura_torch.support.checks import as_positive
+from uura_torch.support.notices import notify, warn_once
+
+# Entries of Ψ and γ that `detect` holds at once: this bounds its memory.
+_CHUNK_ENTRIES = 2**19
+
+
+def decode(
+    y: Any,
+    codebook: Any,
+    noise_var: float,
+    decoder: str = "paper",
+    num_active: int | None = None,
+    slot_power: Any = None,
+    checkpoint: Any = None,
+    *,
+    grid: ResourceGrid | str | None = None,
+    min_confidence: float = 0.0,
+    progress: bool = False,
+    **options: Any,
+) -> Any:
+    """Recover the messages of a frame.
+
+    Args:
+        y: ``[L, n0, M]``, or ``[B, L, n0, M]`` for a batch; an array or a tensor.
+        codebook: a :class:`Codebook` or a plain ``[n0, 2^J]`` matrix. Or a list with one
+            for each sub-slot; ``y`` is then a list of ``[n0, M]`` too.
+        noise_var: σ², the variance of one complex noise sample.
+        decoder: ``paper``, ``unrolled``, ``tracking``, ``learned``, ``spatial``, ``separate`` or
+            ``coupled``.
+        num_active: the number of users, or None to estimate it.
+        slot_power: the known relative transmit power of each sub-slot, ``[L]``.
+        checkpoint: for ``unrolled`` and ``learned``, a ``model.safetensors`` or a shipped name.
+        grid: the OFDM grid of one sub-slot, or text such as ``12x8``; None for flat fading.
+        min_confidence: keep only the rows whose confidence is at least this.
+        progress: say on standard error how far a long decode has come.
+        options: the decoder's own options; see docs/python.md.
+
+    Returns:
+        A :class:`Result`, or for a batch a list of them, each as if decoded alone.
+    """
+    known = {"grid": grid, "min_confidence": min_confidence, "progress": progress, **options}
+    stream = Stream(codebook, noise_var, decoder, num_active, slot_power, checkpoint, **known)
+    return stream._decode(y)
+
+
+def detect(
+    y: Any,
+    codebook: Any,
+    noise_var: float,
+    detector: str = "ml",
+    *,
+    grid: ResourceGrid | str | None = None,
+    **options: Any,
+) -> Tensor:
+    """Estimate the activity vector γ of each sub-slot: ``[..., n0, M]`` to ``[..., 2^J]``.
+
+    γ is in the unit of ``noise_var`` and refers to the codebook's columns as given, so that
+    C diag(γ) Cᴴ + σ²I models the covariance. ``detector`` is ``ml``, ``coordinate_descent`` or
+    ``unrolled``. On a ``grid``, each sub-slot's correlation is estimated from that sub-slot.
+    """
+    codebook = as_codebook(codebook)
+    grid = None if grid is None else as_grid(grid, codebook.length)
+    noise_var = as_positive("noise_var", noise_var)
+    run = make_detector(detector, options)
+    signal = as_signal(y, codebook, "[..., n0, M]", range(2, 65))
+    slots = signal.reshape(-1, *signal.shape[-2:])
+    gamma = torch.empty(len(slots), codebook.size, dtype=real_dtype(signal), device=signal.device)
+    chunk = 1 if grid else max(1, _CHUNK_ENTRIES // (codebook.length**2 + codebook.size))
+    energy = codebook.energy.to(signal.device)
+    with warn_once(set()), torch.inference_mode():
+        for first in range(0, len(slots), chunk):
+            scaled, used = to_noise_units(slots[first : first + chunk], noise_var)
+            notify(real_valued(scaled))
+            seen = fit_channels(scaled[0], codebook, grid).codebook if grid else codebook
+            gamma[first : first + chunk] = run(observe(scaled, seen)) * used[:, None] / energy
+    return gamma.view(*signal.shape[:-2], codebook.size)

@@ -1,0 +1,62 @@
+"""The decoders and detectors by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from uura_torch.decoders.base import Decoder
+from uura_torch.decoders.coupled import CoupledDecoder
+from uura_torch.decoders.gain import paper_decoder
+from uura_torch.decoders.separate import SeparateDecoder
+from uura_torch.decoders.spatial import SpatialDecoder
+from uura_torch.decoders.tracking import tracking_decoder
+from uura_torch.detectors.coordinate_descent import CoordinateDescent
+from uura_torch.detectors.ml import MLDetector
+from uura_torch.errors import InputError
+from uura_torch.layers import ProximalSolver
+from uura_torch.maths.likelihood import Observation
+from uura_torch.receiver.weights import UnrolledDetector, learned_decoder, unrolled_decoder
+from uura_torch.support.checks import as_choice, check_options, keyword_names
+
+Detector = Callable[[Observation], Tensor]
+
+DECODERS: dict[str, Callable[..., Decoder[Any]]] = {
+    "paper": paper_decoder,
+    "unrolled": unrolled_decoder,
+    "tracking": tracking_decoder,
+    "learned": learned_decoder,
+    "spatial": SpatialDecoder,
+    "separate": SeparateDecoder,
+    "coupled": CoupledDecoder,
+}
+TRAINED = {"unrolled": "decoder", "learned": "learned"}
+"""The decoders that take a checkpoint, and the shipped one that each uses by default."""
+DETECTORS: dict[str, Callable[..., Detector]] = {
+    "ml": MLDetector,
+    "coordinate_descent": CoordinateDescent,
+    "unrolled": UnrolledDetector,
+}
+
+
+def decoder_options(name: str) -> list[str]:
+    """The option names of a decoder."""
+    own = keyword_names(DECODERS[as_choice("decoder", name, DECODERS)])
+    return own + keyword_names(ProximalSolver) if name == "paper" else own
+
+
+def make_decoder(name: str, num_active: int | None, options: dict[str, Any]) -> Decoder[Any]:
+    """Build a decoder, refusing options that it does not have."""
+    if "checkpoint" in options and name not in TRAINED:
+        raise InputError(
+            f"a checkpoint is for the decoders 'unrolled' and 'learned', not for {name!r}"
+        )
+    check_options(f"{name!r} decoder", options, decoder_options(name))
+    return DECODERS[name](num_active, **options)
+
+
+def make_detector(name: str, options: dict[str, Any]) -> Detector:
+    """Build a detector, refusing options that it does not have."""
+    build = DETECTORS[as_choice("detector", name, DETECTORS)]
+    check_options(f"{name!r} detector", options, keyword_names(build))
+    return build(**options)

@@ -1,0 +1,241 @@
+"""``Stream``: the boundary between a caller's sub-slots and a decoder."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from uura_torch.decoders.base import Report, SubSlot
+from uura_torch.decoders.result import Result
+from uura_torch.detectors.mismatch import check_frame, check_sub_slot, real_valued
+from uura_torch.detectors.spectrum import ChannelFit, fit_channels
+from uura_torch.errors import InputError, UuraWarning
+from uura_torch.layers import Trace
+from uura_torch.model.codebook import total_energy
+from uura_torch.model.grid import ResourceGrid, as_grid
+from uura_torch.model.signals import as_signal, as_sub_slots, real_dtype, to_noise_units
+from uura_torch.model.slot_codebooks import SlotCodebooks
+from uura_torch.receiver.registry import make_decoder
+from uura_torch.support import limits
+from uura_torch.support.checks import (
+    as_count,
+    as_flag,
+    as_number,
+    as_positive,
+    as_slot_power,
+    check_slot_power,
+)
+from uura_torch.support.notices import notify, warn_once
+from uura_torch.support.progress import report_status, status_line
+
+# The model is tested on the first sub-slot that exceeds either of these, in noise units.
+_IDLE_ENERGY = 1.3
+_IDLE_GAIN = 4.0
+
+
+@dataclass(frozen=True)
+class _Progress:
+    """All that a stream keeps of the sub-slots so far."""
+
+    unit: float
+    """The noise variance that gains are counted in."""
+    state: Any = None
+    gamma: tuple[Tensor, ...] = ()
+    traces: tuple[Trace | None, ...] = ()
+    num_antennas: int = 0
+    energies: tuple[float, ...] = ()
+    """The mean of |y|² over the noise in the first sub-slot and in the latest."""
+    checked: bool = False
+    fit: ChannelFit | None = None
+    unfitted: tuple[Tensor, ...] = ()
+    """On a grid, the sub-slots that came before any user showed how the channels vary."""
+
+
+class Stream:
+    """Decode a frame as it arrives: ``push`` each sub-slot, then ``finish``.
+
+    Takes the arguments of :func:`decode`. Each kind of warning is given once per stream.
+    """
+
+    def __init__(
+        self,
+        codebook: Any,
+        noise_var: float,
+        decoder: str = "paper",
+        num_active: int | None = None,
+        slot_power: Any = None,
+        checkpoint: Any = None,
+        *,
+        grid: ResourceGrid | str | None = None,
+        min_confidence: float = 0.0,
+        progress: bool = False,
+        **options: Any,
+    ) -> None:
+        self._codebooks = SlotCodebooks(codebook)
+        self.codebook = self._codebooks.plain()
+        self.grid = None if grid is None else as_grid(grid)
+        for each in self._codebooks.all if self.grid else ():
+            as_grid(self.grid, each.length)
+        self.min_confidence = as_number("min_confidence", min_confidence, 0, 1)
+        self._verbose = as_flag("progress", progress)
+        self.noise_var = as_positive("noise_var", noise_var)
+        self.slot_power = None if slot_power is None else as_slot_power(slot_power)
+        if num_active is not None:
+            num_active = as_count("num_active", num_active)
+            if num_active > (size := min(each.size for each in self._codebooks.all)):
+                raise InputError(f"num_active is {num_active}, above the {size} codewords (2^J)")
+            limits.check_at_most("num_active", num_active, limits.MAX_USERS)
+        if checkpoint is not None:
+            options["checkpoint"] = checkpoint
+        if decoder == "coupled" and len({each.size for each in self._codebooks.all}) > 1:
+            raise InputError("the tree code of 'coupled' needs the same J in every sub-slot")
+        self._decoder = make_decoder(decoder, num_active, options)
+        self._warned: set[type[Warning]] = set()
+        self._restart()
+
+    def _restart(self) -> None:
+        self._progress = _Progress(unit=self.noise_var)
+
+    def push(self, y: Any) -> Result:
+        """Take the next sub-slot, ``[n0, M]``, and return the messages so far.
+
+        A sub-slot that is refused leaves the stream as it was.
+        """
+        signal = as_signal(y, self._codebooks[len(self._progress.gamma)], "[n0, M]", range(2, 3))
+        with warn_once(self._warned):
+            self._advance(signal)
+            return self._result(final=False)
+
+    def finish(self) -> Result:
+        """The final result for the sub-slots pushed. Some decoders revise earlier bits here."""
+        if not self._progress.gamma:
+            raise InputError("the stream has no sub-slot yet: push one first")
+        with warn_once(self._warned), status_line(self._verbose):
+            return self._result(final=True)
+
+    def _advance(self, signal: Tensor) -> None:
+        progress = self._progress
+        position = len(progress.gamma)
+        _check_length(position + 1, self._codebooks[position].size)
+        if position and signal.shape[-1] != progress.num_antennas:
+            raise InputError(
+                f"this sub-slot has {signal.shape[-1]} antennas, earlier ones "
+                f"{progress.num_antennas}"
+            )
+        if self.slot_power is not None and position >= len(self.slot_power):
+            raise InputError(f"slot_power covers only {len(self.slot_power)} sub-slots")
+        signals: tuple[Tensor, ...] = (signal,)
+        with torch.inference_mode():
+            if self.grid is not None and not (progress.fit and progress.fit.informed):
+                y, _ = to_noise_units(signal, self.noise_var)
+                fit, unfitted = (
+                    fit_channels(y, self._codebooks[position], self.grid),
+                    (*progress.unfitted, signal.clone()),
+                )
+                if fit.informed:
+                    # Decoders keep channels in the modes of one fit, so they start over with it.
+                    progress, signals = _Progress(self.noise_var, fit=fit), unfitted
+                else:
+                    progress = replace(progress, fit=progress.fit or fit, unfitted=unfitted)
+        for pending in signals:
+            progress = self._step(progress, pending)
+        self._progress = progress
+
+    def _power(self, position: int) -> float:
+        """The sub-slot's power over the first one's at power 1, the columns' norms included."""
+        norms = self._codebooks[position].mean_energy / self._codebooks[0].mean_energy
+        return norms * (1.0 if self.slot_power is None else float(self.slot_power[position]))
+
+    def _step(self, progress: _Progress, signal: Tensor) -> _Progress:
+        position = len(progress.gamma)
+        y, noise_var = to_noise_units(signal, self.noise_var)
+        # Gains stay in the first sub-slot's unit even if the noise had to be raised in this one.
+        unit = progress.unit if position else float(noise_var)
+        codebook = self._codebooks[position]
+        if progress.fit is not None:
+            codebook = progress.fit.codebook.over(codebook)
+        slot = SubSlot(y, codebook, self._power(position) * unit / float(noise_var), progress.fit)
+        energy, checked = float(total_energy(y)) / y.numel(), progress.checked
+        with torch.inference_mode():
+            state, report = self._decoder.step(progress.state, slot)
+            notify(real_valued(y))
+            if not checked and (energy > _IDLE_ENERGY or report.gamma.max() > _IDLE_GAIN):
+                checked = True
+                if noise_var == self.noise_var:
+                    notify(self._misfit(slot, report))
+        gamma = report.gamma * (noise_var / codebook.energy.to(y.device))
+        trace = report.trace and Trace(*(field.clone() for field in report.trace))
+        return replace(
+            progress,
+            unit=unit,
+            state=state,
+            gamma=(*progress.gamma, gamma.to(real_dtype(signal))),
+            traces=(*progress.traces, trace),
+            num_antennas=signal.shape[-1],
+            energies=((progress.energies or (energy,))[0], energy),
+            checked=checked,
+        )
+
+    def _misfit(self, slot: SubSlot, report: Report) -> UuraWarning | None:
+        whitening = report.whitening or (slot.fit and slot.fit.whitening)
+        learns = self._decoder.learns_noise
+        return check_sub_slot(slot.y, slot.codebook, self.grid, report.gamma, whitening, learns)
+
+    def _frame_misfit(self, num_rows: int) -> UuraWarning | None:
+        progress = self._progress
+        powers = self._power(0), self._power(len(progress.gamma) - 1)
+        first, last = (min(powers) / power for power in powers)
+        ends = [self._codebooks[position] for position in (0, len(progress.gamma) - 1)]
+        norms = [end.energy.to(progress.gamma[0].device) / progress.unit for end in ends]
+        gammas = progress.gamma[0] * norms[0] * first, progress.gamma[-1] * norms[1] * last
+        last *= ends[1].length / ends[0].length
+        energies = 1 + (progress.energies[0] - 1) * first, 1 + (progress.energies[1] - 1) * last
+        counts = not self._decoder.learns_noise
+        return check_frame(gammas, energies, progress.num_antennas, num_rows, counts)
+
+    def _result(self, final: bool) -> Result:
+        """Copies leave inference mode, so that callers get ordinary tensors."""
+        progress = self._progress
+        with torch.inference_mode():
+            provisional = self._decoder.read(progress.state)
+            estimate = self._decoder.finish(progress.state) if final else provisional
+        for notice in estimate.notices:
+            notify(notice)
+        if final:
+            notify(self._frame_misfit(len(estimate.indices)))
+        dtype = progress.gamma[-1].dtype
+        kept, emitted = (e.confidence >= self.min_confidence for e in (estimate, provisional))
+        return Result(
+            indices=estimate.indices[kept],
+            gains=(estimate.gains[kept] * (progress.unit / self._codebooks[0].mean_energy)).to(
+                dtype
+            ),
+            confidence=estimate.confidence[kept].to(dtype),
+            provisional_indices=provisional.indices[emitted],
+            num_bits=self._codebooks.num_bits(len(progress.gamma)),
+            gamma=progress.gamma,
+            traces=progress.traces,
+        )
+
+    def _decode(self, y: Any) -> Result | list[Result]:
+        """What :func:`decode` does."""
+        slots = as_sub_slots(y, self._codebooks)
+        _check_length(len(slots), self._codebooks[0].size)
+        check_slot_power(self.slot_power, len(slots))
+        with warn_once(set()), status_line(self._verbose):
+            if slots[0].ndim == 2:
+                return self._decode_frame(slots)
+            return [self._decode_frame(list(frame)) for frame in zip(*slots, strict=True)]
+
+    def _decode_frame(self, frame: list[Tensor]) -> Result:
+        self._restart()
+        for position, signal in enumerate(frame, 1):
+            report_status(f"sub-slot {position} of {len(frame)}")
+            self._advance(signal)
+        return self._result(final=True)
+
+
+def _check_length(num_slots: int, size: int) -> None:
+    limits.check_at_most("L (sub-slots)", num_slots, limits.MAX_SLOTS)
+    limits.check_bytes(f"γ for {num_slots} sub-slots", 8 * num_slots * size)

@@ -1,0 +1,152 @@
+"""The detector and the decoders that run a checkpoint: ``unrolled`` and ``learned``."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from uura_torch.decoders.base import SubSlot
+from uura_torch.decoders.gain import GainDecoder
+from uura_torch.decoders.tracking import SWEEPS, TrackingDecoder
+from uura_torch.decoders.tracking.models import LearnedModel
+from uura_torch.detectors.ml import MLDetector
+from uura_torch.errors import ConvergenceWarning, InputError, RangeWarning
+from uura_torch.io.checkpoint import load_checkpoint
+from uura_torch.layers import Classes, Solution, UnrolledSolver
+from uura_torch.layers.state import log_gain
+from uura_torch.maths.likelihood import Observation
+from uura_torch.support.checks import as_choice
+from uura_torch.support.notices import notify
+
+# The count and the gains are estimates, so they get some room before a warning.
+_COUNT_SLACK = 1.25
+_SNR_SLACK_DB = 6.0
+# The layers leave tiny gains on most codewords. The tracker looks at those above this, over 1/√M.
+_LEAST_GAIN = 0.3
+
+
+class TrainedSolver:
+    """Runs a checkpoint on the input's device, in single precision where that is enough."""
+
+    def __init__(self, checkpoint: Any) -> None:
+        self.solver, self.training_range, *_ = load_checkpoint(checkpoint)
+        self.architecture = self.solver.architecture
+
+    def __call__(
+        self,
+        start: Tensor,
+        observation: Observation,
+        classes: Classes | None = None,
+        trace: bool = False,
+    ) -> Solution:
+        if next(self.solver.parameters()).device != start.device:
+            self.solver = copy.deepcopy(self.solver).to(start.device)
+        if classes is None and observation.fits_single_precision().all():
+            solution = self.solver(start.float(), observation.to(torch.complex64), None, trace)
+        else:
+            solution = self.solver(start, observation, classes, trace)
+        if not solution.converged.all():
+            notify(ConvergenceWarning("the unrolled layers diverged; their start is used"))
+        self._check_range(solution.gamma, observation)
+        return solution._replace(gamma=solution.gamma.to(start.dtype))
+
+    def _check_range(self, gamma: Tensor, observation: Observation) -> None:
+        known, codebook = self.training_range, observation.codebook
+        sizes = {
+            "num_antennas": observation.num_antennas,
+            "codeword_length": codebook.length,
+            "num_bits": codebook.num_bits,
+        }
+        outside = {
+            key: str(size)
+            for key, size in sizes.items()
+            if not known[key][0] <= size <= known[key][1]
+        }
+        weakest_db, strongest_db = known["snr_db"]
+        count = int((gamma > 10 ** (weakest_db / 10)).sum(-1).max())
+        if count > _COUNT_SLACK * known["num_active"][1]:
+            outside["num_active"] = f"about {count}"
+        for peak in gamma.amax(-1).aminmax():
+            peak_db = 10 * math.log10(max(float(peak), 1e-3))
+            if not weakest_db - _SNR_SLACK_DB < peak_db < strongest_db + _SNR_SLACK_DB:
+                outside["snr_db"] = f"about {peak_db:.0f}"
+        if outside:
+            found = "; ".join(
+                f"{key} is {value}, trained on {known[key][0]:.4g} to {known[key][1]:.4g}"
+                for key, value in outside.items()
+            )
+            notify(RangeWarning(f"outside the checkpoint's training range: {found}"))
+
+
+class UnrolledDetector:
+    """γ from the trained layers alone, told neither the count nor the gains."""
+
+    def __init__(self, *, checkpoint: Any = None) -> None:
+        self.solver = TrainedSolver("detector" if checkpoint is None else checkpoint)
+
+    def __call__(self, observation: Observation) -> Tensor:
+        """γ of shape ``[B, 2^J]``. A frame's precision does not depend on the rest of its batch."""
+        warm = self.solver.architecture.start == "ml"
+        gamma = MLDetector()(observation) if warm else observation.zeros()
+        single = observation.fits_single_precision()
+        for group in (single, ~single):
+            if group.any():
+                part = observation._replace(samples=observation.samples[group])
+                gamma[group] = self.solver(gamma[group], part).gamma
+        return gamma
+
+
+def unrolled_decoder(
+    num_active: int | None,
+    *,
+    checkpoint: Any = None,
+    threshold: float | None = None,
+    trace: bool = False,
+) -> GainDecoder:
+    """Algorithm 1 with a trained solver in place of the fixed one."""
+    solver = TrainedSolver("decoder" if checkpoint is None else checkpoint)
+    form = solver.architecture
+    return GainDecoder(num_active, solver, form.start, form.first_slot, threshold, trace)
+
+
+class LayerDetection:
+    """The unrolled layers as the tracker's detector, with its classes as their centres."""
+
+    def __init__(self, solver: UnrolledSolver) -> None:
+        self.solver = solver
+
+    def __call__(self, slot: SubSlot, gains: Tensor | None) -> Tensor:
+        if next(self.solver.parameters()).device != slot.y.device:
+            self.solver = copy.deepcopy(self.solver).to(slot.y.device)
+        observation = slot.observation()
+        if observation.fits_single_precision():
+            observation = observation.to(torch.complex64)
+        start, classes = observation.zeros(), None
+        if gains is not None:
+            classes = Classes(log_gain(gains).to(start), slot.codeword_power().log().to(start))
+        gamma = self.solver(start, observation, classes).gamma.double()
+        return gamma * (gamma > _LEAST_GAIN / math.sqrt(observation.num_antennas))
+
+
+def learned_decoder(
+    num_active: int | None,
+    *,
+    checkpoint: Any = None,
+    detector: str | None = None,
+    sweeps: int = SWEEPS,
+) -> TrackingDecoder:
+    """The tracker with a checkpoint's channel model.
+
+    ``detector`` is ``ml`` or ``unrolled``; by default, the one that the checkpoint names.
+    """
+    loaded = load_checkpoint("learned" if checkpoint is None else checkpoint)
+    if loaded.channel_model is None:
+        raise InputError(
+            f"the checkpoint {str(checkpoint)!r} has no channel model: it is for the decoder "
+            "'unrolled'. Train one from the config 'quick' or 'learned'"
+        )
+    layers = as_choice("detector", detector or loaded.detector, ("ml", "unrolled")) == "unrolled"
+    detection = LayerDetection(loaded.solver) if layers else None
+    return TrackingDecoder(num_active, LearnedModel(loaded.channel_model), detection, sweeps)

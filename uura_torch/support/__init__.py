@@ -1,0 +1,1 @@
+"""Plumbing that knows nothing of radio: input checks, limits, warnings and progress."""
