@@ -2,6 +2,7 @@
 
 import copy
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ def _variants(out: Path) -> dict[str, Path]:
     paths = {name: out / f"variant{number}.safetensors" for number, name in enumerate(solvers)}
     for name, solver in solvers.items():
         if not paths[name].exists():
-            save_checkpoint(paths[name], shipped._replace(solver=solver), {})
+            save_checkpoint(paths[name], replace(shipped, solver=solver), {})
     return paths
 
 

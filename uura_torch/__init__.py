@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from uura_torch.errors import UuraWarning as UuraWarning
     from uura_torch.evaluation import evaluate as evaluate
     from uura_torch.io import Frame as Frame
+    from uura_torch.io import load_checkpoint as load_checkpoint
     from uura_torch.io import load_frame as load_frame
+    from uura_torch.io import load_frames as load_frames
     from uura_torch.io import save_frame as save_frame
     from uura_torch.io import save_result as save_result
     from uura_torch.model.codebook import Codebook as Codebook
@@ -55,7 +57,7 @@ _EXPORTS = {
     "model.grid": ("ResourceGrid",),
     "model.waveform": ("Ofdm", "encode"),
     "model.messages": ("bits_to_indices", "indices_to_bits", "score"),
-    "io": ("Frame", "load_frame", "save_frame", "save_result"),
+    "io": ("Frame", "load_checkpoint", "load_frames", "load_frame", "save_frame", "save_result"),
     "evaluation": ("evaluate",),
     "model.tree_code": ("TreeCode",),
     "decoders.result": ("Result",),

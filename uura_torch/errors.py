@@ -1,4 +1,4 @@
-"""The error and the warnings that the library raises on purpose."""
+"""The errors and the warnings that the library raises on purpose."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +6,22 @@ from collections.abc import Iterable
 
 class InputError(ValueError):
     """An argument, file or config cannot be used. The message names the cause."""
+
+
+class LimitError(InputError):
+    """The input is valid, but too large for a limit or for the memory that is free."""
+
+
+class WorkerError(RuntimeError):
+    """A sweep lost its workers. What was finished is kept."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped a training run, whose state was saved."""
+
+    def __init__(self, message: str, signal_number: int) -> None:
+        super().__init__(message)
+        self.signal_number = signal_number
 
 
 class UuraWarning(UserWarning):

@@ -8,7 +8,7 @@ from typing import Any
 import loky
 import torch
 
-from uura_torch.benchmark.timing import Rows, frame_of, profiled, quietly
+from uura_torch.benchmark.timing import Job, Rows, frame_of, profiled, quietly
 from uura_torch.evaluation import evaluate
 from uura_torch.receiver.api import decode, detect
 
@@ -42,7 +42,7 @@ _SWEEP_FRAMES_PER_REPEAT = 80
 def profile(repeats: int) -> Rows:
     """Share of the time inside torch's operations, by family."""
     frame = frame_of(rho=0.9)
-    jobs = {
+    jobs: dict[str, Job] = {
         name: partial(detect, frame.y, frame.codebook, 1.0, name) for name in ("ml", "unrolled")
     }
     jobs.update(

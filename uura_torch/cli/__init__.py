@@ -9,9 +9,10 @@ from typing import Any
 import click
 
 from uura_torch.cli import experiments, frames
-from uura_torch.errors import InputError
+from uura_torch.errors import InputError, Interrupted, WorkerError
 from uura_torch.support.version import __version__
 
+FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 
@@ -41,12 +42,18 @@ def run(arguments: Sequence[str]) -> int:
         warnings.showwarning = _show_warning
         try:
             uura.main(list(arguments) or ["--help"], prog_name="uura", standalone_mode=False)
-        except click.Abort:
+        except click.Abort as abort:
+            if isinstance(stop := abort.__cause__, Interrupted):
+                _say("interrupted", stop)
+                return 128 + stop.signal_number
             _say("interrupted", "train, evaluate and reproduce resume with the same command")
             return INTERRUPTED
         except click.ClickException as error:
             _say("error", error.format_message())
             return BAD_INPUT
+        except WorkerError as error:
+            _say("error", error)
+            return FAILED
         except (InputError, OSError) as error:
             _say("error", error)
             return BAD_INPUT

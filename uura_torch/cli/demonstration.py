@@ -3,7 +3,6 @@
 import itertools
 import time
 from pathlib import Path
-from typing import Any
 
 import click
 import torch
@@ -63,28 +62,7 @@ def _compare(frame: SimulatedFrame, result: Result) -> None:
 
 
 def _draw(axes: Axes, frame: SimulatedFrame, result: Result, title: str) -> None:
-    sent = frame.true_indices.tolist()
-    for row in result.indices.tolist():
-        gains = torch.stack(
-            [
-                g[i] if i != ERASED else g.new_tensor(torch.nan)
-                for g, i in zip(result.gamma, row, strict=True)
-            ]
-        )
-        style: dict[str, Any] = (
-            {"color": "tab:blue"} if row in sent else {"color": "tab:red", "linestyle": "--"}
-        )
-        axes.plot(
-            range(1, len(row) + 1),
-            10 * gains.log10(),
-            marker=".",
-            markersize=4,
-            linewidth=0.8,
-            **style,
-        )
-    found = score(result.indices, frame.true_indices)
-    axes.set_title(f"{title}\n{found.sent - found.missed} of {found.sent} recovered", fontsize=10)
-    axes.set_xlabel("sub-slot")
+    result.plot(frame.true_indices, axes).set_title(title, fontsize=10)
 
 
 def run_demo(picture: Path, seed: int, overwrite: bool) -> None:
@@ -108,11 +86,7 @@ def run_demo(picture: Path, seed: int, overwrite: bool) -> None:
     for axes, decoder in ((middle, "paper"), (right, "tracking")):
         _draw(axes, frame, _decode_live(frame, decoder), f"{decoder}: 12 x 8 grid, 30 km/h")
 
-    left.set_ylabel("estimated gain (dB)")
     right.sharey(middle)
-    figure.supxlabel(
-        "each line is one class: blue if its message was sent, red and dashed if not", fontsize=9
-    )
     with atomic_path(picture, overwrite) as temporary:
         figure.savefig(temporary, dpi=110)
     click.echo(f"\npicture: {picture}")

@@ -1,6 +1,10 @@
 """The commands that run many frames: train, evaluate, reproduce, benchmark, and design."""
 
+import json
+import os
+import shlex
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -11,14 +15,38 @@ _SUMMARY = ("frames", "p_md", "p_fa", "p_e", "p_e_low", "p_e_high", "seconds", "
 
 
 def _default_out(command: str, config: str) -> str:
-    return str(Path("runs", f"{command}-{Path(config).stem}"))
+    """The tasks of a SLURM job or array are independent runs, so each gets its own."""
+    numbers = (os.environ.get(name) for name in ("SLURM_ARRAY_TASK_ID", "SLURM_PROCID"))
+    task = [
+        f"task{number}" for number in numbers if number and number != "0" and number.isdecimal()
+    ]
+    return str(Path("runs", "-".join([command, Path(config).stem, *task])))
+
+
+def _evaluation_command(config: Any, out: str) -> str:
+    """A sweep of the trained model beside its fixed counterpart, on fresh frames."""
+    from dataclasses import asdict
+
+    from uura_torch.simulation import Scenario
+
+    scenario = config.corners()[0]
+    changes = {k: v for k, v in asdict(scenario).items() if v != getattr(Scenario(), k)}
+    trained, fixed = (
+        ("unrolled", "paper") if config.channel_model is None else ("learned", "tracking")
+    )
+    # OmegaConf would take `${` in a path for an interpolation.
+    checkpoint = str(Path(out, "model.safetensors")).replace("${", r"\${")
+    decoders = [fixed, {"name": trained, "options": {"checkpoint": checkpoint}}]
+    settings = {"scenario": changes, "decoders": decoders}
+    pairs = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in settings.items()]
+    return shlex.join(["uura", "evaluate", "trained", *pairs, f"out={Path(out, 'evaluation')}"])
 
 
 @click.command()
 @click.argument("config")
 @settings_argument
 def train(config: str, settings: tuple[str, ...]) -> None:
-    """Train the unrolled layers. CONFIG is a shipped name or a YAML file; out=DIR resumes."""
+    """Train a decoder. CONFIG is a shipped name or a YAML file; out=DIR resumes."""
     from dataclasses import replace
 
     from uura_torch import training
@@ -28,6 +56,9 @@ def train(config: str, settings: tuple[str, ...]) -> None:
     metrics = training.train(replace(typed, out=out))
     echo_table([{"figure": name, "value": value} for name, value in sorted(metrics.items())])
     click.echo(f"checkpoint: {Path(out, 'model.safetensors')}\ncurves: {Path(out, 'tensorboard')}")
+    click.echo(f"watch: tensorboard --logdir {shlex.quote(str(Path(out, 'tensorboard')))}")
+    if typed.channels is None:
+        click.echo(f"evaluate: {_evaluation_command(typed, out)}")
 
 
 @click.command()
@@ -35,14 +66,18 @@ def train(config: str, settings: tuple[str, ...]) -> None:
 @settings_argument
 def evaluate(config: str, settings: tuple[str, ...]) -> None:
     """Sweep error rates. CONFIG is a shipped name or a YAML file; out=DIR resumes."""
-    from uura_torch.evaluation.sweeps.run import run_sweep
-    from uura_torch.io.config import load_settings
+    from dataclasses import replace
 
-    loaded = load_settings("evaluate", config, settings)
-    loaded["out"] = loaded.get("out") or _default_out("evaluate", config)
-    rows = run_sweep(loaded, progress=True)
-    echo_table(rows, ("decoder", *loaded.get("sweep", ()), *_SUMMARY))
-    click.echo(f"results: {Path(str(loaded['out']), 'results.csv')}")
+    from uura_torch.evaluation.sweeps.run import load_plan, run_sweep
+
+    plan = load_plan(config, settings, {})
+    out = plan.config.out or _default_out("evaluate", config)
+    outcome = run_sweep(plan._replace(config=replace(plan.config, out=out)), progress=True)
+    echo_table(outcome.shown(), ("decoder", *outcome.swept, *_SUMMARY))
+    if outcome.crossings:
+        click.echo()
+        echo_table(outcome.crossings)
+    click.echo(f"results: {Path(out, 'results.csv')}")
 
 
 @click.command()
@@ -83,6 +118,8 @@ def benchmark(settings: tuple[str, ...]) -> None:
 @click.option("-M", "--num-antennas", default=32, show_default=True)
 @click.option("-L", "--num-slots", default=8, show_default=True)
 @click.option("-J", "--num-bits", default=12, show_default=True)
+@click.option("--channel-uses", type=int, help="With --message-bits: design a frame instead.")
+@click.option("--message-bits", type=int)
 @click.option("--target", default=0.05, show_default=True, help="The P_e to reach.")
 @click.option("--max-range-db", default=60.0, show_default=True, help="The widest practical range.")
 def design(
@@ -90,10 +127,25 @@ def design(
     num_antennas: int,
     num_slots: int,
     num_bits: int,
+    channel_uses: int | None,
+    message_bits: int | None,
     target: float,
     max_range_db: float,
 ) -> None:
-    """Find the power ladder that stitching by gain needs."""
+    """Find the power ladder that stitching by gain needs, or the frame format for a load."""
+    if channel_uses is not None or message_bits is not None:
+        if channel_uses is None or message_bits is None:
+            raise click.UsageError("--channel-uses and --message-bits go together")
+        from uura_torch.model.frame_format import design_frame
+
+        form = design_frame(num_active, num_antennas, channel_uses, message_bits)
+        slots = enumerate(zip(form.slot_bits, form.slot_lengths, form.slot_power, strict=True), 1)
+        echo_table(
+            [{"sub-slot": n, "J": j, "n0": length, "power": p} for n, (j, length, p) in slots]
+        )
+        sizes = f"num_active={num_active} num_antennas={num_antennas}"
+        click.echo(f"scenario: {sizes} channel_uses={channel_uses} message_bits={message_bits}")
+        return
     from uura_torch.evaluation import design_ladder
 
     click.echo(

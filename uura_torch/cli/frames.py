@@ -1,6 +1,5 @@
 """The commands that work on one frame: demo, simulate, encode and decode."""
 
-import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import click
 
 from uura_torch.cli.arguments import parse_settings, settings_argument
-from uura_torch.cli.display import echo_table, score_line
-from uura_torch.cli.payload import FORMS, from_bits, to_bits
+from uura_torch.cli.payload import FORMS, to_bits
 from uura_torch.errors import InputError
+from uura_torch.receiver.options import describe_options
 
 _path = click.Path(path_type=Path)
 _force = click.option("--force", is_flag=True, help="Replace the output file if it exists.")
@@ -67,7 +66,7 @@ def demo(settings: tuple[str, ...], picture: Path | None, seed: int, force: bool
 @click.command()
 @click.argument("file", metavar="FILE.npz")
 @settings_argument
-@click.option("--channels", type=_path, help="A .npy file of [L, K, M] or [L, n0, K, M] fading.")
+@click.option("--channels", type=_path, help="A file of [L, K, M] or [L, n0, K, M] fading.")
 @_seed
 @_force
 def simulate(
@@ -98,9 +97,12 @@ def simulate(
     target = target if target.suffix else target / "frame.npz"
     check_target(target, force)
     scenario = build(simulation.Scenario, fields)
-    fading = None if channels is None else read_variables(channels).get("")
-    if channels is not None and (fading is None or isinstance(fading, InputError)):
-        raise InputError(f"--channels needs a .npy file of numbers, not {channels}")
+    fading = None
+    if (
+        channels is not None
+        and (fading := read_variables(channels).find(("channels", "h", ""))) is None
+    ):
+        raise InputError(f"--channels needs a file with one array, or one called H: {channels}")
     frame = simulation.simulate(scenario, generator, fading)
     save_frame(target, frame, force)
     shape = (
@@ -137,8 +139,8 @@ def encode(
     """Turn one user's MESSAGE into an OFDM waveform, centred on the carrier by default."""
     from dataclasses import replace
 
-    from uura_torch.io.frames import load_codebook
-    from uura_torch.io.recordings import save_waveform
+    from uura_torch.io.stored_codebooks import load_codebook
+    from uura_torch.io.waveforms import save_waveform
     from uura_torch.model import waveform
     from uura_torch.model.grid import as_grid
     from uura_torch.simulation import Scenario
@@ -163,7 +165,9 @@ def encode(
     click.echo(f"wrote {written}: {len(samples)} samples at {ofdm.sample_rate_hz / 1e6:g} MHz")
 
 
-@click.command()
+@click.command(
+    epilog="\n".join(["\b", "Each decoder's keys, with their defaults:", *describe_options()])
+)
 @click.argument("file", type=_path)
 @settings_argument
 @click.option(
@@ -204,13 +208,13 @@ def decode(
     force: bool,
     **reading: Any,
 ) -> None:
-    """Decode a .npz, .npy, .mat or SigMF file. KEY=VALUE sets the decoder's options."""
-    import math
+    """Decode each frame of a .npz, .npy, .mat, .h5, .pt or SigMF file.
 
-    from uura_torch.io import load_frame, save_result
-    from uura_torch.io.results import check_result_path, message_records
-    from uura_torch.model.messages import score
-    from uura_torch.model.slot_codebooks import SlotCodebooks
+    KEY=VALUE sets the decoder's options.
+    """
+    from uura_torch.cli.messages import echo_messages, messages_json
+    from uura_torch.io import load_frames, save_result
+    from uura_torch.io.results import check_result_path
     from uura_torch.receiver import api
     from uura_torch.receiver.registry import decoder_options
 
@@ -241,34 +245,25 @@ def decode(
             f and f.exists() and output.samefile(f) for f in (file, reading["codebook"])
         ):
             raise InputError(f"{output} is an input file; choose another output")
-    frame = load_frame(file, **reading)
-    if frame.noise_estimated:
-        click.echo(f"noise variance estimated from the data: {frame.noise_var:.4g}", err=as_json)
-    options = {"slot_power": frame.slot_power, "min_confidence": min_confidence, **options}
-    result = api.decode(
-        frame.y, frame.codebook, frame.noise_var, grid=frame.grid, progress=True, **options
-    )
+    frames, results = load_frames(file, **reading), []
+    for number, frame in enumerate(frames):
+        if len(frames) > 1:
+            click.echo(f"frame {number}:", err=as_json)
+        if frame.noise_estimated:
+            click.echo(
+                f"noise variance estimated from the data: {frame.noise_var:.4g}", err=as_json
+            )
+        known = {"slot_power": frame.slot_power, "min_confidence": min_confidence, **options}
+        results.append(
+            api.decode(
+                frame.y, frame.codebook, frame.noise_var, grid=frame.grid, progress=True, **known
+            )
+        )
+        echo_messages(frame, results[-1], form, partial, as_json)
     if output is not None:
-        save_result(output, result, force, partial)
-
-    records = message_records(result, partial)
-    for record in records:
-        record[form] = from_bits(record["bits"], form)
+        save_result(output, results if len(results) > 1 else results[0], force, partial)
     if as_json:
-        keys = dict.fromkeys(("indices", "bits", form))
-        click.echo(json.dumps({"messages": [{key: r[key] for key in keys} for r in records]}))
-    else:
-        unit = frame.noise_var / SlotCodebooks(frame.codebook)[0].mean_energy
-        for record in records:
-            record["snr_db"] = f"{10 * math.log10(max(record['gain'] / unit, 1e-30)):.1f}"
-            record["confidence"] = f"{record['confidence']:.2f}"
-        echo_table(records, ("snr_db", "confidence", form))
-    whole = len(message_records(result))
-    click.echo(
-        f"{whole} whole messages, {len(result.indices) - whole} with erased sub-blocks", err=as_json
-    )
-    if frame.true_indices is not None:
-        click.echo(score_line(score(result.indices, frame.true_indices)), err=as_json)
+        click.echo(messages_json(results, form, partial))
 
 
 COMMANDS = (demo, simulate, encode, decode)

@@ -1,6 +1,7 @@
 """What every decoder takes and gives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import torch
@@ -71,12 +72,21 @@ class Decoder(ABC, Generic[State]):
     learns_noise = False
     """Whether it copes with noise that is not white, or not as strong as stated."""
 
+    batches = False
+    """Whether :meth:`step_together` is faster than one frame after another."""
+
     def __init__(self, num_active: int | None) -> None:
         self.num_active = num_active
 
     @abstractmethod
     def step(self, state: State | None, slot: SubSlot) -> tuple[State, Report]:
         """Take in one sub-slot; ``state`` is None for the first and is never modified."""
+
+    def step_together(
+        self, states: Sequence[State | None], slots: Sequence[SubSlot]
+    ) -> list[tuple[State, Report]]:
+        """:meth:`step` for the same sub-slot of several frames."""
+        return [self.step(state, slot) for state, slot in zip(states, slots, strict=True)]
 
     @abstractmethod
     def read(self, state: State) -> Estimate:

@@ -1,10 +1,12 @@
 """The paper's Algorithm 1. ``paper`` and ``unrolled`` are this class with different solvers."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_column
 from uura_torch.decoders.matching import match_probability, nearest_class, take
@@ -14,6 +16,7 @@ from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import ConvergenceWarning, UuraWarning
 from uura_torch.layers import Classes, ProximalSolver, Solution
 from uura_torch.maths.geometry import running_centre
+from uura_torch.maths.likelihood import Observation, observe
 from uura_torch.model.messages import ERASED
 from uura_torch.support.checks import as_choice, as_flag, as_positive
 
@@ -58,6 +61,8 @@ def stitch(state: GainState, gamma: Tensor, classes: Classes) -> GainState:
 class GainDecoder(Decoder[GainState]):
     """Detect the first sub-slot by ML; in each later one solve P1, then stitch by gain."""
 
+    batches = True
+
     def __init__(
         self,
         num_active: int | None,
@@ -76,31 +81,64 @@ class GainDecoder(Decoder[GainState]):
         self.detector = MLDetector()
 
     def step(self, state: GainState | None, slot: SubSlot) -> tuple[GainState, Report]:
-        observation = slot.observation()
-        printed_first = state is None and self.first_slot == "ml"
-        start = (
-            self.detector(observation)
-            if printed_first or self.start == "ml"
-            else observation.zeros()
-        )
-        if state is None:
-            gamma = start if printed_first else self.solver(start, observation).gamma
-            if self.num_active is not None:
-                listed = strongest(gamma, self.num_active)
-            elif self.threshold is not None:
-                listed = (gamma > self.threshold).nonzero()[:, 0]
-            else:
-                listed = find_active(gamma, observation)
-            return open_classes(gamma, listed, slot), Report(gamma)
-        classes = Classes(state.log_centres, slot.codeword_power().log())
-        solution = self.solver(start, observation, classes, self.trace)
-        if not solution.converged:
-            text = (
-                f"the proximal iteration stopped after {int(solution.iterations)} steps without "
-                "converging; lower eta or gain_unit, or raise max_iterations"
+        return self._step([state], slot, slot.observation())[0]
+
+    def step_together(
+        self, states: Sequence[GainState | None], slots: Sequence[SubSlot]
+    ) -> list[tuple[GainState, Report]]:
+        first = slots[0]
+        alike = all(slot.codebook is first.codebook and slot.power == first.power for slot in slots)
+        if len(slots) == 1 or self.trace or not alike:
+            return super().step_together(states, slots)
+        return self._step(states, first, observe(torch.stack([s.y for s in slots]), first.codebook))
+
+    def _listed(self, gamma: Tensor, observation: Observation) -> Tensor:
+        if self.num_active is not None:
+            return strongest(gamma, self.num_active)
+        if self.threshold is not None:
+            return (gamma > self.threshold).nonzero()[:, 0]
+        return find_active(gamma, observation)
+
+    def _step(
+        self, states: Sequence[GainState | None], slot: SubSlot, observation: Observation
+    ) -> list[tuple[GainState, Report]]:
+        """``observation`` is one sub-slot, or a batch of them with one for each state."""
+        known = [state for state in states if state is not None]
+        printed_first = not known and self.first_slot == "ml"
+        warm = printed_first or self.start == "ml"
+        start = self.detector(observation) if warm else observation.zeros()
+        if not known:
+            gammas = (start if printed_first else self.solver(start, observation).gamma).view(
+                len(states), -1
             )
-            state = state._replace(notices=(ConvergenceWarning(text),))
-        return stitch(state, solution.gamma, classes), Report(solution.gamma, solution.trace)
+            samples = observation.samples.reshape(len(states), *observation.samples.shape[-2:])
+            lists = (
+                self._listed(g, observation._replace(samples=s))
+                for g, s in zip(gammas, samples, strict=True)
+            )
+            return [
+                (open_classes(g, listed, slot), Report(g))
+                for g, listed in zip(gammas, lists, strict=True)
+            ]
+        log_power = slot.codeword_power().log()
+        centres = pad_sequence([state.log_centres for state in known], True, math.inf)
+        classes = Classes(centres if start.ndim > 1 else centres[0], log_power)
+        solution, results = self.solver(start, observation, classes, self.trace), []
+        fields = (
+            solution.gamma.view(len(known), -1),
+            solution.iterations.view(-1),
+            solution.converged.view(-1),
+        )
+        for state, gamma, iterations, converged in zip(known, *fields, strict=True):
+            if not converged:
+                text = (
+                    f"the proximal iteration stopped after {int(iterations)} steps without "
+                    "converging; lower eta or gain_unit, or raise max_iterations"
+                )
+                state = state._replace(notices=(ConvergenceWarning(text),))
+            stitched = stitch(state, gamma, Classes(state.log_centres, log_power))
+            results.append((stitched, Report(gamma, solution.trace)))
+        return results
 
     def read(self, state: GainState) -> Estimate:
         notices = state.notices + separation_notices(state.log_centres, state.num_antennas)

@@ -1,15 +1,20 @@
 """What ``decode`` and ``Stream`` return."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
 from uura_torch.layers import Trace
-from uura_torch.model.messages import indices_to_bits
+from uura_torch.model.messages import ERASED, indices_to_bits
+from uura_torch.support.checks import as_integers
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The decoded messages of one frame, one row each, for the l sub-slots seen."""
 
@@ -23,12 +28,44 @@ class Result:
     """The indices that the stream emitted at its last push, before any final pass."""
     num_bits: int | tuple[int, ...]
     """J, or that of each sub-slot if each has its own codebook."""
-    gamma: tuple[Tensor, ...] = field(repr=False)
+    gamma: tuple[Tensor, ...]
     """The activity vector estimated in each sub-slot, ``[2^J]`` each."""
-    traces: tuple[Trace | None, ...] = field(repr=False)
+    traces: tuple[Trace | None, ...]
     """Each sub-slot's iterates, from a decoder that was given ``trace=True``."""
 
     @cached_property
     def bits(self) -> Tensor:
         """int64 ``[K̂, l·J]``, most significant bit first; -1 in an erased sub-block."""
         return indices_to_bits(self.indices, self.num_bits)
+
+    def __repr__(self) -> str:
+        whole = (self.indices != ERASED).all(1)
+        num_slots = self.indices.shape[1]
+        length = (
+            sum(self.num_bits) if isinstance(self.num_bits, tuple) else num_slots * self.num_bits
+        )
+        text = f"{int(whole.sum())} messages of {length} bits in {num_slots} sub-slots"
+        if whole.any():
+            text += f", {int((self.confidence[whole] > 0.99).sum())} with confidence above 0.99"
+        if not whole.all():
+            text += f"; {int((~whole).sum())} more with erased sub-blocks"
+        return f"Result({text})"
+
+    def plot(self, true_indices: Any = None, axes: "Axes | None" = None) -> "Axes":
+        """Draw each row's gain across the sub-slots, on ``axes`` or in a new figure.
+
+        Rows are told apart as sent or not if ``true_indices`` is given, and else by confidence.
+        """
+        from uura_torch.decoders.drawing import draw_classes
+
+        if axes is None:
+            from matplotlib import pyplot
+
+            axes = pyplot.figure(figsize=(5, 3.6), layout="constrained").subplots()
+        if true_indices is None:
+            good, names = (self.confidence > 0.5).tolist(), ("likely right", "doubtful")
+        else:
+            sent = as_integers("true_indices", true_indices).tolist()
+            good, names = [row in sent for row in self.indices.tolist()], ("sent", "not sent")
+        draw_classes(axes, self.indices, self.gamma, good, names)
+        return axes

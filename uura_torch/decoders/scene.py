@@ -14,13 +14,15 @@ from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.matching import largest
 from uura_torch.detectors.residual import SpatialResidual
 from uura_torch.detectors.whitening import Whitening
-from uura_torch.maths.inverse import invert, invert_covariance
+from uura_torch.maths.inverse import LONG_CODEWORD, invert, invert_covariance
 from uura_torch.maths.likelihood import SINGLE_PRECISION_ENERGY
 from uura_torch.model.codebook import Codebook, abs2, total_energy
 
 # Noise is only taken as stronger along a direction beyond this many standard deviations.
 _DEVIATIONS = 2.0
 _LARGEST_FLOOR_STEP = 2.0
+# Σ variance² / n0 is about the share of the noise that LMMSE removes and a matched filter does not.
+_NEGLIGIBLE = 0.012
 # Within these bounds a channel's phase is known well enough to rank codewords by the real part.
 _COHERENT, _COHERENT_DOUBT = 0.9, 0.3
 # Up to this factor, a residual that is too strong is put down to users who are yet to be found.
@@ -120,12 +122,21 @@ class Scene:
         if not basis.flat:
             cancelled = 0 if means is None else abs2(means).mean(-1) * (power / floor)
             gains = torch.cat([gains, (gains + cancelled).sum(-1, True) / basis.shares.sum()], 1)
-        gamma = residual.real.new_zeros(gains.shape[1], codebook.size)
-        gamma[:, support] = gains.T.to(gamma)
-        inverse = basis.inverse(codebook, gamma)
-        self._filtered = inverse @ residual
-        self._expected = basis.quadratic_forms(codebook, inverse).clamp_(min=1e-15)
-        self.residual = SpatialResidual.of(inverse, self._filtered, floor)
+        length = len(residual)
+        if basis.flat and length >= LONG_CODEWORD and gains.square().sum() < _NEGLIGIBLE * length:
+            # So little is left of the codewords that it may as well be white: Ψ is a number.
+            widening = 1 + float(gains.sum()) / length
+            self._variances, self._filtered = torch.zeros_like(variances), residual / widening
+            self._expected = residual.real.new_full((1, 1), 1 / widening).expand(1, codebook.size)
+            rows = residual * (length * widening * floor) ** -0.5
+            self.residual = SpatialResidual(rows, length, length / widening)
+        else:
+            gamma = residual.real.new_zeros(gains.shape[1], codebook.size)
+            gamma[:, support] = gains.T.to(gamma)
+            inverse = basis.inverse(codebook, gamma)
+            self._filtered = inverse @ residual
+            self._expected = basis.quadratic_forms(codebook, inverse).clamp_(min=1e-15)
+            self.residual = SpatialResidual.of(inverse, self._filtered, floor)
         self._misfit = self.residual.level
         self._excess = max(self._misfit / _USERS_MISFIT, 1.0)
         if final:
@@ -179,7 +190,7 @@ class Scene:
         values = seen.unflatten(0, expected.shape) * (power.rsqrt() / expected)[..., None]
         noise = self.floor / (expected * power)
         if len(self.support):
-            rows = torch.searchsorted(self.support, indices).clamp(max=len(self.support) - 1)
+            rows = torch.searchsorted(self.support.contiguous(), indices.contiguous()).clamp(max=len(self.support) - 1)
             modelled = (self.support[rows] == indices)[:, None]
             noise = torch.maximum(noise - self._variances[rows] * modelled, self.floor / power)
             if self._means is not None:

@@ -173,7 +173,8 @@ def late_users(count: int) -> ModelWarning:
     """The warning for users who are absent from the first sub-slot."""
     return ModelWarning(
         f"about {count} user(s) start after the first sub-slot, so their messages are incomplete "
-        "or lost: all users must begin together, in the first sub-slot of y. Check the start of the "
+        "or lost: all users must begin together, in the first sub-slot of y. Check the start of "
+        "the "
         "frame (--start)"
     )
 

@@ -6,22 +6,28 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from uura_torch.detectors.ml_batch import solve_together
+from uura_torch.detectors.newton import (
+    MIN_ENTRANTS,
+    MIN_STEP,
+    NEWTON_BELOW,
+    is_coherent,
+    minimise_model,
+    packed_products,
+)
 from uura_torch.errors import ConvergenceWarning
-from uura_torch.maths.inverse import factorize, invert_low_rank, log_determinant, whiten
+from uura_torch.maths.inverse import LONG_CODEWORD, factorize, invert_low_rank, log_determinant, whiten
 from uura_torch.maths.likelihood import Observation, observe, statistics_from_inverse
 from uura_torch.model.codebook import Codebook, total_energy
 from uura_torch.support.checks import as_choice, as_count, as_positive
 from uura_torch.support.notices import notify
 
-_MIN_ENTRANTS = 64
-# Steps and largest momentum of the inner solver.
-_INNER = (10, 0.6)
-_COHERENT_INNER = (100, 0.95)
-_COHERENT = 0.6
-# Far from the optimum the Hessian is indefinite; the Fisher matrix stands in for it until a step
-# gains less than this much of f.
-_NEWTON_BELOW = 20.0
-_MIN_STEP = 1e-6
+# Beside nearly parallel codewords the steps zigzag, and each promises far less than is left.
+_COHERENT_TOLERANCE = 0.003
+# Sub-slots that are solved together: more would leave the processor's cache.
+_BATCH_ENTRIES = 2**17
+# The received energy, and the strongest codeword's, over the noise.
+_LIGHT_LOAD, _WEAK_USER = 1.4, 8.0
 # The curvature takes at most this many modes of a codeword, and always those above this share.
 _MAX_MODES = 8
 _MAJOR_MODE = 0.2
@@ -53,8 +59,21 @@ class MLDetector:
 
     @torch.no_grad()
     def __call__(self, observation: Observation) -> Tensor:
-        """γ of shape ``[..., 2^J]``. Frames take different paths, so each is solved alone."""
-        return observation.solve_each(self.solve)
+        """γ of shape ``[..., 2^J]``. Each sub-slot takes the steps that it would take alone."""
+        codebook, samples, _ = observation
+        size = _BATCH_ENTRIES // codebook.length**2
+        if samples.shape[:-2].numel() < 2 or size < 2 or codebook.correlation is not None:
+            return observation.solve_each(self.solve)
+        gamma, slots = observation.zeros(), observation._replace(samples=samples.flatten(0, -3))
+        single = slots.fits_single_precision() & (self.precision == "auto")
+        for group, dtype in ((single, torch.complex64), (~single, torch.complex128)):
+            for rows in group.nonzero()[:, 0].split(size) if group.any() else ():
+                part = slots._replace(samples=slots.samples[rows])
+                found, unusual = solve_together(part.to(dtype), self.tolerance, self.max_iterations)
+                for row in unusual.nonzero()[:, 0]:
+                    found[row] = self.solve(part._replace(samples=part.samples[row]))
+                gamma.view(-1, codebook.size)[rows] = found.to(gamma)
+        return gamma
 
     def solve(
         self, observation: Observation, start: Tensor | None = None, entry_ratio: float = 1.0
@@ -67,7 +86,7 @@ class MLDetector:
         # While strong users are still unexplained, a step can ask for gains far above all that
         # was received, and Ψ would leave double precision.
         ceiling = float(observation.gain_ceiling())
-        promised = math.inf
+        promised, tolerance = math.inf, self.tolerance
         for _ in range(self.max_iterations):
             expected, measured = statistics_from_inverse(
                 point.inverse, point.filtered, observation.codebook
@@ -79,20 +98,20 @@ class MLDetector:
             # In the variables x = γ·a every gain is of order one, whatever its size in dB.
             scale, slope = expected[chosen], ratio[chosen] - 1
             here = point.gamma[chosen] * scale
-            newton = promised < _NEWTON_BELOW
-            curvature = _curvature(point, observation, chosen, scale, newton)
-            move = (
-                _minimise_model(curvature.to(here.dtype), slope, here, ceiling * scale, newton)
-                - here
-            )
+            newton = promised < NEWTON_BELOW
+            curvature = _curvature(point, observation, chosen, scale, newton).to(here.dtype)
+            coherent = newton and bool(is_coherent(curvature))
+            move = minimise_model(curvature, slope, here, ceiling * scale, coherent) - here
             promised = float(move @ slope) / 2
-            if abs(promised) < self.tolerance and newton:
+            if coherent and entry_ratio == 1:
+                tolerance = self.tolerance * _COHERENT_TOLERANCE
+            if abs(promised) < tolerance and newton:
                 return point.gamma.index_put((chosen,), (here + move) / scale).to(dtype)
             step = 1.0
-            while step > _MIN_STEP:
+            while step > MIN_STEP:
                 values = torch.add(here, move, alpha=step) / scale
                 trial = _evaluate(point.gamma.index_put((chosen,), values), observation)
-                if trial.value < point.value + self.tolerance / 100:
+                if trial.value < point.value + tolerance / 100:
                     point = trial
                     break
                 step /= 2
@@ -114,7 +133,16 @@ def quick_detection(
 ) -> Tensor:
     """A rough, sparse γ for ``y [n0, M]``: b/a must stand out for a codeword to join."""
     entry_ratio = 1 + entry_deviations / math.sqrt(y.shape[-1])
-    return MLDetector(tolerance=1.0).solve(observe(y, codebook), start, entry_ratio)
+    observation, length = observe(y, codebook), codebook.length
+    level = float(observation.energy()) / length
+    if length >= LONG_CODEWORD and level < _LIGHT_LOAD and codebook.correlation is None:
+        # Where users hardly interfere, the matched filter is as good as ML and far cheaper.
+        energy = codebook.correlation_energy(observation.samples.to(torch.complex64)).double()
+        best, found = energy.topk(min(length // 2, codebook.size), sorted=False)
+        if best.max() < _WEAK_USER:
+            gains = (best - level) * (best > entry_ratio * level)
+            return torch.zeros_like(energy).index_put((found,), gains)
+    return MLDetector(tolerance=1.0).solve(observation, start, entry_ratio)
 
 
 def _evaluate(gamma: Tensor | None, observation: Observation) -> _Point:
@@ -141,19 +169,9 @@ def _evaluate(gamma: Tensor | None, observation: Observation) -> _Point:
 
 def _working_set(gamma: Tensor, ratio: Tensor, entry_ratio: float, length: int) -> Tensor:
     support = gamma.nonzero()[:, 0]
-    count = min(max(_MIN_ENTRANTS, length // 2), len(gamma))
+    count = min(max(MIN_ENTRANTS, length // 2), len(gamma))
     best, entrants = ratio.index_fill(0, support, 0).topk(count, sorted=False)
     return torch.cat([support, entrants[best > entry_ratio]])
-
-
-def _packed_products(left: Tensor, right: Tensor) -> Tensor:
-    """Re G + Im G for the Hermitian G = left·rightᴴ, by one real product at half the cost.
-
-    The two parts are symmetric and antisymmetric, so Re(G ∘ conj(G')) is the symmetric part of
-    the elementwise product of two such matrices.
-    """
-    turned = torch.view_as_real((left * (1 - 1j)).to(torch.complex64)).flatten(1)
-    return turned @ torch.view_as_real(right.to(torch.complex64)).flatten(1).T
 
 
 def _curvature(
@@ -170,14 +188,14 @@ def _curvature(
     if observation.codebook.correlation is not None:
         words, owners = _in_modes(words, point.gamma[chosen] * scale, observation.codebook)
     if words.dtype == torch.complex64 or point.factor is None:
-        gram = _packed_products(words @ point.inverse.mT, words)
+        gram = packed_products(words @ point.inverse.mT, words)
     else:
         white = whiten(point.factor, words.mT).mT.contiguous()
-        gram = _packed_products(white, white)
+        gram = packed_products(white, white)
     other = gram
     if newton:
         seen = words @ point.filtered.conj()
-        other = torch.lerp(gram, _packed_products(seen, seen), 2.0)
+        other = torch.lerp(gram, packed_products(seen, seen), 2.0)
     product = gram * other
     if owners is not None:
         rows = product.new_zeros(len(chosen), len(owners)).index_add_(0, owners, product)
@@ -201,27 +219,3 @@ def _in_modes(words: Tensor, share: Tensor, codebook: Codebook) -> tuple[Tensor,
     wanted = (share + 0.2).clamp(min=least)
     owners, modes = (torch.arange(len(shares), device=words.device) < wanted[:, None]).nonzero().T
     return words[owners] * (shapes * shares.sqrt()[:, None]).to(words.dtype)[modes], owners
-
-
-def _minimise_model(
-    curvature: Tensor, slope: Tensor, here: Tensor, upper: Tensor, exact: bool
-) -> Tensor:
-    """Accelerated projected gradient on ½ dᵀHd - slopeᵀd, for 0 ≤ here + d ≤ upper.
-
-    H is close to the identity plus one rank, so a few steps do. Nearly parallel codewords spoil
-    that; if ``exact``, they get many more.
-    """
-    steps = 1 / curvature.abs().sum(1).clamp_(min=0.1)
-    offset = torch.addmv(slope, curvature, here).mul_(steps)
-    diagonal = 1 - curvature.diagonal() * steps
-    coherent = exact and float(curvature.fill_diagonal_(0).amax()) > _COHERENT
-    update = curvature.mul_(-steps[:, None])
-    update.diagonal().copy_(diagonal)
-    lower = torch.zeros_like(upper)
-    current = ahead = here
-    num_steps, momentum = _COHERENT_INNER if coherent else _INNER
-    for count in range(num_steps):
-        following = torch.addmv(offset, update, ahead).clamp_(lower, upper)
-        ahead = torch.lerp(current, following, 1 + min(count / (count + 3), momentum))
-        current = following
-    return current

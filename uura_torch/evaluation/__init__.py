@@ -11,20 +11,29 @@ from uura_torch.evaluation.references.analytic import (
 )
 from uura_torch.evaluation.references.genie import genie_indices
 from uura_torch.evaluation.references.ladder import LadderDesign, design_ladder
+from uura_torch.evaluation.references.lone_user import lone_user_ebn0_db, lone_user_error
+from uura_torch.evaluation.references.state_evolution import amp_state_evolution
+from uura_torch.evaluation.references.tracking_genie import tracking_genie_indices
 from uura_torch.evaluation.sweeps.intervals import frame_interval
 from uura_torch.evaluation.sweeps.run import evaluate
+from uura_torch.evaluation.sweeps.schemes import Scheme
 from uura_torch.support.moved import MOVED
 
 __all__ = [
     "LadderDesign",
+    "Scheme",
+    "amp_state_evolution",
     "collision_probability",
     "design_ladder",
     "detection_error",
     "evaluate",
     "frame_interval",
     "genie_indices",
+    "lone_user_ebn0_db",
+    "lone_user_error",
     "predicted_error",
     "swap_probability",
+    "tracking_genie_indices",
 ]
 
 

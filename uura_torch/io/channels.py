@@ -3,12 +3,12 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from uura_torch.errors import InputError
 from uura_torch.io.readers import read_variables
-from uura_torch.io.variables import find, listing
 from uura_torch.model.codebook import abs2
 from uura_torch.support.checks import as_tensor
 
@@ -23,10 +23,10 @@ def load_channels(path: Path, name: str | None = None, axes: str | None = None) 
     users) and F (subcarriers, or any other versions of the same users).
     """
     variables = read_variables(path)
-    stored = find(variables, ("channels", "h", ""), name, "channel_name=")
-    if stored is None:
+    stored = variables.find(("channels", "h", ""), name, "channel_name=")
+    if not isinstance(stored, np.ndarray):
         raise InputError(
-            f"{path} has no variable channels or H (found: {listing(variables)}); name it with "
+            f"{path} has no variable channels or H (found: {variables.listing()}); name it with "
             "channel_name="
         )
     channels = as_tensor(f"the array of channels in {path}", stored)

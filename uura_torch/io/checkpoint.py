@@ -1,38 +1,60 @@
-"""Trained solvers as safetensors files: weights and JSON, no pickle."""
+"""Trained models as safetensors files: weights and JSON, no pickle."""
 
 import hashlib
 import json
-from collections.abc import Mapping
-from dataclasses import asdict
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import safetensors
 import safetensors.torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from uura_torch.errors import InputError
 from uura_torch.io.atomic import atomic_path
 from uura_torch.io.versions import FORMAT_VERSIONS, check_version
 from uura_torch.layers.channel_model import BeamChannelModel, ChannelArchitecture, ChannelModel
+from uura_torch.layers.custom import (
+    CHANNEL_MODEL,
+    Custom,
+    build_channel_model,
+    check_custom,
+    steps_of,
+)
 from uura_torch.layers.unrolled import Architecture, UnrolledSolver
 from uura_torch.support import limits
 from uura_torch.support.shipped import locate, shipped_files
 
 _FORMAT = "uura_torch.unrolled"
-_CHANNEL = "channel_model."
+_CHANNEL = f"{CHANNEL_MODEL}."
 RANGE_KEYS = ("num_antennas", "codeword_length", "num_bits", "num_active", "snr_db")
 
 
-class Checkpoint(NamedTuple):
-    """A trained solver, and the lowest and highest value of each of ``RANGE_KEYS`` that it saw."""
+def _unbounded() -> dict[str, tuple[float, float]]:
+    return dict.fromkeys(RANGE_KEYS, (-math.inf, math.inf))
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A trained model, which ``checkpoint=`` takes in place of a file."""
 
     solver: UnrolledSolver
-    training_range: dict[str, tuple[float, float]]
+    training_range: dict[str, tuple[float, float]] = field(default_factory=_unbounded)
+    """The lowest and highest value of each size, and of the SNR, that the layers saw."""
     channel_model: ChannelModel | None = None
-    detector: str = "unrolled"
+    detector: str = "ml"
     """What ``learned`` detects with by default."""
+
+
+@dataclass(frozen=True)
+class StoredWeights:
+    """A checkpoint's bytes, which mean the same on every machine."""
+
+    data: bytes = field(repr=False)
+    source: str = field(compare=False)
 
 
 def _digest(weights: Mapping[str, Tensor], architecture: str) -> str:
@@ -44,12 +66,18 @@ def _digest(weights: Mapping[str, Tensor], architecture: str) -> str:
 
 def save_checkpoint(path: Path, checkpoint: Checkpoint, config: Mapping[str, Any]) -> None:
     """Write the weights with the architecture, the training config and the training range."""
-    state, forms = checkpoint.solver.state_dict(), asdict(checkpoint.solver.architecture)
-    if isinstance(model := checkpoint.channel_model, BeamChannelModel):
+    solver, model = checkpoint.solver, checkpoint.channel_model
+    state, forms, custom = solver.state_dict(), asdict(solver.architecture), dict(solver.custom)
+    if model is not None:
         state.update(model.state_dict(prefix=_CHANNEL))
-        forms.update(channel_model=asdict(model.architecture), detector=checkpoint.detector)
-    weights = {name: value.cpu().contiguous() for name, value in state.items()}
-    architecture = json.dumps(forms)
+        forms.update(detector=checkpoint.detector)
+        if type(model) is BeamChannelModel:
+            forms[CHANNEL_MODEL] = asdict(model.architecture)
+        else:
+            custom[CHANNEL_MODEL] = type(model).__name__
+    # Copies, since safetensors refuses tensors that share their memory.
+    weights = {name: value.cpu().contiguous().clone() for name, value in state.items()}
+    architecture = json.dumps({**forms, "custom": custom} if custom else forms)
     notes = {
         "format": _FORMAT,
         "format_version": str(FORMAT_VERSIONS["checkpoint"]),
@@ -69,20 +97,71 @@ def checkpoint_path(name: Any) -> Path:
     return locate("checkpoint", name, "checkpoints", ".safetensors")
 
 
-def load_checkpoint(name: Any) -> Checkpoint:
-    """Load a checkpoint. The solver is shared between callers: copy it before changing it."""
+def read_weights(name: Any) -> StoredWeights:
+    """The bytes of the file that :func:`checkpoint_path` finds."""
     path = checkpoint_path(name)
-    status = path.stat()
-    limits.check_bytes(str(path), status.st_size)
-    return _load(path.resolve(), status.st_mtime_ns, status.st_size)
+    limits.check_bytes(str(path), path.stat().st_size)
+    return StoredWeights(path.read_bytes(), str(path))
+
+
+def load_checkpoint(name: Any, custom: Custom | None = None) -> Checkpoint:
+    """Load a file, a run folder's model or a shipped checkpoint.
+
+    A file names the classes of your own that it was trained with, and never imports them: pass
+    them as ``custom``, as to ``train``.
+    """
+    return _build(read_weights(name), check_custom(custom))
+
+
+def as_checkpoint(given: Any) -> Checkpoint:
+    """What ``checkpoint=`` means. The models are shared between callers: do not change them."""
+    if isinstance(given, Checkpoint):
+        return given
+    if isinstance(given, UnrolledSolver):
+        return Checkpoint(given)
+    return _shared(given if isinstance(given, StoredWeights) else read_weights(given))
 
 
 @lru_cache(maxsize=8)
-def _load(path: Path, *_stamp: int) -> Checkpoint:
+def _shared(stored: StoredWeights) -> Checkpoint:
+    return _build(stored, {})
+
+
+def _models(
+    forms: dict[str, Any], weights: dict[str, Tensor], custom: Mapping[str, Callable[[], nn.Module]]
+) -> tuple[UnrolledSolver, ChannelModel | None]:
+    named = forms.pop("custom", {})
+    if set(named) != set(custom):
+        needed = ", ".join(f"{role!r}: {name}" for role, name in named.items())
+        raise InputError(
+            f"it was trained with custom={{{needed}}}; load it by "
+            "uura_torch.load_checkpoint(path, custom=…) with just those classes"
+        )
+    form = forms.pop(CHANNEL_MODEL, None)
+    model = build_channel_model(form and ChannelArchitecture(**form), custom)
+    solver = UnrolledSolver(Architecture(**forms), steps_of(custom))
+    names = [name for name in weights if name.startswith(_CHANNEL)]
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            notes, names = file.metadata() or {}, file.keys()
-            weights = {name: file.get_tensor(name).clone() for name in names}
+        if model is not None:
+            model.load_state_dict(
+                {name.removeprefix(_CHANNEL): weights.pop(name) for name in names}
+            )
+        solver.load_state_dict(weights, assign=True)
+    except RuntimeError as error:
+        if not custom:
+            raise
+        detail = str(error).splitlines()[-1].strip()
+        raise InputError(f"its weights do not fit the classes given: {detail}") from error
+    return solver.requires_grad_(False).eval(), None if model is None else model.requires_grad_(
+        False
+    ).eval()
+
+
+def _build(stored: StoredWeights, custom: Mapping[str, Callable[[], nn.Module]]) -> Checkpoint:
+    try:
+        weights = {name: x.clone() for name, x in safetensors.torch.load(stored.data).items()}
+        header = stored.data[8 : 8 + int.from_bytes(stored.data[:8], "little")]
+        notes = json.loads(header).get("__metadata__") or {}
         if notes.get("format") != _FORMAT:
             raise InputError("it is not a checkpoint of this library")
         check_version("checkpoint", notes["format_version"])
@@ -90,21 +169,14 @@ def _load(path: Path, *_stamp: int) -> Checkpoint:
             raise InputError("it is damaged: the weights do not match their checksum")
         if not all(value.isfinite().all() for value in weights.values()):
             raise InputError("its weights contain NaN or infinite values")
-        forms, model = json.loads(notes["architecture"]), None
-        detector = forms.pop("detector", "unrolled")
-        if "channel_model" in forms:
-            model = BeamChannelModel(ChannelArchitecture(**forms.pop("channel_model")))
-            names = [name for name in weights if name.startswith(_CHANNEL)]
-            model.load_state_dict(
-                {name.removeprefix(_CHANNEL): weights.pop(name) for name in names}
-            )
-            model.requires_grad_(False)
-        solver = UnrolledSolver(Architecture(**forms))
-        solver.load_state_dict(weights, assign=True)
-        spans = json.loads(notes["training_range"])
+        forms, spans = json.loads(notes["architecture"]), json.loads(notes["training_range"])
+        detector = forms.pop("detector", "ml")
+        solver, model = _models(forms, weights, custom)
         seen = {key: (float(spans[key][0]), float(spans[key][1])) for key in RANGE_KEYS}
     except InputError as error:
-        raise InputError(f"cannot load checkpoint {path}: {error}") from error
+        raise InputError(f"cannot load checkpoint {stored.source}: {error}") from error
     except (safetensors.SafetensorError, LookupError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"checkpoint {path} is damaged or not safetensors: {error}") from error
-    return Checkpoint(solver.requires_grad_(False), seen, model, detector)
+        raise InputError(
+            f"checkpoint {stored.source} is damaged or not safetensors: {error}"
+        ) from error
+    return Checkpoint(solver, seen, model, detector)

@@ -3,25 +3,31 @@
 import codecs
 import dataclasses
 import io
+import re
 import types
 import typing
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import yaml
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
+from torch import Tensor
 
 from uura_torch.errors import InputError
 from uura_torch.io.versions import check_version
+from uura_torch.model.grid import ResourceGrid
 from uura_torch.support.checks import as_choice
 from uura_torch.support.shipped import locate
 
 Schema = TypeVar("Schema")
 
 _MAX_BYTES = 2**20
+_INVISIBLE = ("Zs", "Zl", "Zp", "Cf", "Cc")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -62,6 +68,20 @@ def _explained(source: str) -> Iterator[None]:
         raise InputError(f"{source}{line}: not valid YAML: {error.problem}{hint}") from error
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{source}: not valid YAML: {error}") from error
+
+
+def _invisible(text: str) -> str | None:
+    """The first character that looks like a space or like nothing, outside quotes and comments."""
+    for number, line in enumerate(text.split("\n"), 1):
+        bare = re.sub(r"""(^|[\s\[{,])("(\\.|[^"\\])*"|'[^']*')""", " ", line)
+        for character in re.sub(r"(^|[ \t])#.*", "", bare):
+            if not character.isascii() and unicodedata.category(character) in _INVISIBLE:
+                name = unicodedata.name(character, "control character").lower()
+                return (
+                    f"line {number} holds an invisible U+{ord(character):04X} ({name}); delete it "
+                    "or type a plain space"
+                )
+    return None
 
 
 def read_yaml(path: Path) -> DictConfig:
@@ -136,6 +156,24 @@ def build(schema: type[Schema], settings: Mapping[str, Any]) -> Schema:
         return typing.cast(Schema, OmegaConf.to_object(merged))
 
 
+@contextmanager
+def blaming_invisible(
+    folder: str, name: str | Path | None, overrides: Sequence[str]
+) -> Iterator[None]:
+    """If the block refuses a config, name an invisible character in it as the likely cause."""
+    try:
+        yield
+    except InputError as error:
+        sources = {repr(override): override for override in overrides}
+        with suppress(InputError):
+            path = locate("config", name, f"configs/{folder}", ".yaml")
+            sources[str(path)] = read_text(path)
+        for source, text in sources.items():
+            if found := _invisible(text):
+                raise InputError(f"{source}, {found}. It may be why: {error}") from error
+        raise
+
+
 def load_settings(folder: str, name: str | Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """The plain settings of a YAML file or of a config shipped in ``configs/<folder>``."""
     path = locate("config", name, f"configs/{folder}", ".yaml")
@@ -145,3 +183,22 @@ def load_settings(folder: str, name: str | Path, overrides: Sequence[str] = ()) 
 def to_yaml(settings: Mapping[str, Any]) -> str:
     """YAML that :func:`load_settings` reads back as the same settings."""
     return OmegaConf.to_yaml(OmegaConf.create(_conform(settings, Any, "")))
+
+
+def plain(value: Any) -> Any:
+    """Settings as OmegaConf takes them: no dataclasses, arrays, tuples, ranges or paths."""
+    if isinstance(value, ResourceGrid):
+        return str(value)
+    if dataclasses.is_dataclass(value) and not callable(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        # One that holds functions is a user's object, and no group of settings.
+        return value if any(map(callable, fields.values())) else plain(fields)
+    if isinstance(value, Mapping):
+        if isinstance(grid := value.get("grid"), ResourceGrid):
+            value = {**value, "subcarrier_spacing_hz": grid.subcarrier_spacing_hz}
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range | ListConfig):
+        return [plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic | Tensor):
+        return value.tolist()
+    return str(value) if isinstance(value, Path) else value

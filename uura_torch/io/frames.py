@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import torch
@@ -13,13 +13,13 @@ from torch import Tensor
 from uura_torch.detectors.noise import estimate_noise_var
 from uura_torch.errors import InputError, RangeWarning
 from uura_torch.io.atomic import atomic_path
-from uura_torch.io.layout import arrange
-from uura_torch.io.readers import FULL_SCALE, RECORDING, SPAN, Variables, read_variables
-from uura_torch.io.recordings import OFDM_KEYS, demodulated, ofdm_layout
-from uura_torch.io.uneven import is_plain_dft, split_signal, stored_codebooks, stored_form
-from uura_torch.io.variables import find, listing
+from uura_torch.io.formats.sigmf import Recording
+from uura_torch.io.layout import arrange, split_frames, split_sub_slots
+from uura_torch.io.readers import is_sigmf, read_variables
+from uura_torch.io.recordings import annotated_fields, frames_in
+from uura_torch.io.stored_codebooks import find_codebooks, stored_form
+from uura_torch.io.variables import Variables
 from uura_torch.io.versions import FORMAT_VERSIONS, check_version
-from uura_torch.model.codebook import Codebook, DFTCodebook, as_codebook
 from uura_torch.model.grid import ResourceGrid, as_grid
 from uura_torch.model.signals import as_signal, as_sub_slots
 from uura_torch.model.slot_codebooks import SlotCodebooks
@@ -29,6 +29,7 @@ from uura_torch.support.checks import (
     as_integers,
     as_positive,
     as_slot_power,
+    check_options,
     check_slot_power,
 )
 from uura_torch.support.notices import notify
@@ -52,73 +53,49 @@ class Frame:
     grid: ResourceGrid | None = None
 
 
-def _is_array(value: Any) -> bool:
-    return not isinstance(value, np.ndarray) or value.size > 1
+class Reading(TypedDict, total=False):
+    """How to read a file. Each keyword is also a flag of ``uura decode``."""
+
+    codebook: Any
+    """A codebook, a matrix or the path of a file with one, in place of the file's own."""
+    codebook_size: int | None
+    """2^J, for a codebook that is stored as DFT rows alone."""
+    noise_var: float | None
+    """In place of the file's own. If neither exists, it is estimated."""
+    y_name: str | None
+    codebook_name: str | None
+    noise_name: str | None
+    axes: str | None
+    """The order of y's axes, such as ``"n0,M,L"``, where the shape leaves it open."""
+    one_based: bool
+    """The stored DFT rows and true indices count from 1."""
+    grid: ResourceGrid | str | None
+    fft_size: int | None
+    """With the next three, the :class:`Ofdm` layout of a recording in the time domain."""
+    prefix: int | Sequence[int] | None
+    first_subcarrier: int | None
+    gap_symbols: int | None
+    start: int | None
+    """The first sample of the frame in a stream of samples."""
+    num_slots: int | None
 
 
-def _is_scalar(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.size == 1
+def _is_signal(value: Any) -> bool:
+    return not isinstance(value, np.ndarray) or (value.size > 1 and value.dtype.kind in "iufc")
 
 
-def _codebook(
-    variables: Variables, name: str | None, size: int | None, origin: int, signal: Any
-) -> Any:
-    if name is None and (several := stored_codebooks(variables, origin)) is not None:
-        return several
-    rows = None if name else find(variables, ("codebook_rows",))
-    matrix = (
-        find(variables, ("codebook", "c", "a", ""), name, "--codebook-name", _is_array)
-        if rows is None
-        else None
-    )
-    if (
-        isinstance(matrix, np.ndarray)
-        and matrix.size == max(matrix.shape, default=1)
-        and (size or matrix.ndim == 1)
-    ):
-        rows = matrix
-    if rows is not None:
-        stored_size = find(variables, ("codebook_size",)) if size is None else size
-        if stored_size is None:
-            raise InputError(
-                "the codebook's DFT rows come without codebook_size; pass --codebook-size"
-            )
-        return DFTCodebook(as_integers("codebook rows", rows) - origin, stored_size)
-    if matrix is None:
-        raise InputError(
-            f"no codebook among the variables ({listing(variables)}); name it with "
-            "--codebook-name, or give its file with --codebook"
-        )
-    if isinstance(matrix, list):
-        return matrix
-    sizes = np.shape(signal[0] if isinstance(signal, list) else signal)
-    if np.ndim(matrix) == 2 and len(matrix) not in sizes and np.shape(matrix)[1] in sizes:
-        # One codeword per row is the only reading that fits y, provided that 2^J of them result.
-        matrix = (
-            matrix.T
-            if len(matrix).bit_count() == 1 and len(matrix) > np.shape(matrix)[1]
-            else matrix
-        )
-    return as_codebook(matrix)
+def _is_number(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "iuf"
 
 
-def _stored_grid(variables: Variables) -> ResourceGrid | None:
-    if (shape := find(variables, ("grid_shape",))) is None:
+def _stored_grid(variables: Variables, beside: str | None) -> ResourceGrid | None:
+    if (shape := variables.find(("grid_shape",), beside=beside)) is None:
         return None
-    counts, spacing = as_integers("grid_shape", shape), find(variables, ("grid_spacing_hz",))
+    counts = as_integers("grid_shape", shape)
     if counts.numel() != 2:
         raise InputError("grid_shape must be two numbers: subcarriers and symbols")
+    spacing = variables.find(("grid_spacing_hz",), beside=beside)
     return ResourceGrid(*counts.flatten().tolist(), *([] if spacing is None else [spacing]))
-
-
-def load_codebook(
-    path: Path, name: str | None = None, size: int | None = None, one_based: bool = False
-) -> Codebook:
-    """The codebook in a file, by the rules of :func:`load_frame`."""
-    found = _codebook(read_variables(path), name, size, int(one_based), np.empty(()))
-    if isinstance(found, list):
-        raise InputError(f"{path} has a codebook for each sub-slot, but one for all is needed")
-    return found
 
 
 def _true_indices(stored: Tensor, num_slots: int, sizes: list[int]) -> Tensor:
@@ -148,131 +125,139 @@ def _noise_var(stored: Any, y: Any, full_scale: int | None) -> float:
     return noise_var
 
 
-def load_frame(
-    path: str | os.PathLike[str],
-    *,
-    codebook: Any = None,
-    codebook_size: int | None = None,
-    noise_var: float | None = None,
-    y_name: str | None = None,
-    codebook_name: str | None = None,
-    noise_name: str | None = None,
-    axes: str | None = None,
-    one_based: bool = False,
-    grid: ResourceGrid | str | None = None,
-    fft_size: int | None = None,
-    prefix: int | Sequence[int] | None = None,
-    first_subcarrier: int | None = None,
-    gap_symbols: int | None = None,
-    start: int | None = None,
-    num_slots: int | None = None,
-) -> Frame:
-    """Read a .npz, .npy, .mat or SigMF file; docs/formats.md has the rules.
+def _per_frame(name: str, stored: Any, count: int, ndim: int, last: bool) -> list[Any]:
+    """A variable of ``ndim`` axes that is the same for all frames, or has one entry for each."""
+    if stored is None or (count == 1 and not isinstance(stored, list) and np.ndim(stored) < 3):
+        return [stored] * count
+    if not isinstance(stored, list):
+        stored = np.asarray(stored)
+        if (stored.size == 1 and ndim == 0) or stored.ndim == ndim:
+            return [stored] * count
+        stored = list(stored.ravel() if ndim == 0 else np.moveaxis(stored, -1 if last else 0, 0))
+    if len(stored) != count:
+        raise InputError(f"{name} has {len(stored)} entries for {count} frames")
+    return stored
 
-    Args:
-        codebook: a codebook, a matrix or the path of a file with one, in place of the file's own.
-        codebook_size: 2^J, for a codebook that is stored as DFT rows alone.
-        noise_var: in place of the file's own. If neither exists, it is estimated.
-        y_name, codebook_name, noise_name: the variables' names, where not the usual ones.
-        axes: the order of y's axes, such as ``"n0,M,L"``, where the shape leaves it open.
-        one_based: the stored DFT rows and true indices count from 1.
-        grid: the OFDM grid of a sub-slot, in place of the file's own.
-        fft_size, prefix, first_subcarrier, gap_symbols: for a recording in the time domain, the
-            fields of its :class:`~uura_torch.model.waveform.Ofdm` layout.
-        start, num_slots: the first sample of such a recording's frame, and its sub-slots.
+
+def _signal(stored: Any, codebooks: SlotCodebooks, axes: str | None, num_slots: int | None) -> Any:
+    if not codebooks.shared:
+        slots = split_sub_slots(stored, [each.length for each in codebooks.all])
+        return as_sub_slots(slots, codebooks, batched=False)
+    y = arrange(stored, codebooks[0].length, axes, num_slots)
+    as_count("L (sub-slots)", len(y), 1, limits.MAX_SLOTS)
+    return as_signal(y, codebooks[0], "[L, n0, M]", range(3, 4))
+
+
+def load_frames(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> list[Frame]:
+    """Every frame of a NumPy, MATLAB, Octave, HDF5, torch or SigMF file.
+
+    docs/formats.md has the rules, and :class:`Reading` the keywords.
     """
-    variables = read_variables(Path(path))
-    if (version := find(variables, ("format_version",))) is not None:
-        check_version("frame", as_count("format_version", version))
-        axes = axes or (
-            "L,n0,M"
-            if np.ndim(variables.get("y", 0)) == 3 and Path(path).suffix == ".npz"
-            else None
-        )
-    stored = find(variables, ("y", ""), y_name, "--y-name", _is_array)
-    if stored is None:
-        raise InputError(
-            f"{path} has no variable y (found: {listing(variables)}); name it with --y-name"
-        )
-    variables.pop("", None)
-    source = (
-        read_variables(Path(codebook)) if isinstance(codebook, str | os.PathLike) else variables
+    check_options("load_frame", reading, Reading.__annotations__)
+    variables, axes, origin = (
+        read_variables(Path(path)),
+        reading.get("axes"),
+        int(reading.get("one_based", False)),
     )
-    given = dict(zip(OFDM_KEYS, (fft_size, prefix, first_subcarrier, gap_symbols), strict=True))
-    given.update(start=start, num_slots=num_slots)
+    suffix = Path(path).suffix.lower()
+    if ours := "format_version" in variables and (suffix == ".npz" or is_sigmf(Path(path))):
+        check_version("frame", as_count("format_version", variables["format_version"]))
+    name = variables.locate(("y", ""), reading.get("y_name"), "--y-name", _is_signal)
+    if name is None:
+        raise InputError(
+            f"{path} has no variable y (found: {variables.listing()}); name it with --y-name"
+        )
+    stored, given = variables[name], reading.get("codebook")
+    if ours and np.ndim(stored) == 3:
+        axes = axes or "L,n0,M"
+    sources = [(variables, name)]
+    if isinstance(given, str | os.PathLike):
+        sources.append((read_variables(Path(given)), None))  # type: ignore[arg-type]
+    if given is None or len(sources) > 1:
+        shape = (
+            ()
+            if isinstance(stored, Recording)
+            else np.shape(stored[0] if isinstance(stored, list) else stored)
+        )
+        wanted = reading.get("codebook_name"), reading.get("codebook_size"), origin, shape
+        codebooks = find_codebooks(sources[-1][0], *wanted, sources[-1][1])
+    else:
+        codebooks = SlotCodebooks(given)
+    grids = (_stored_grid(*source) for source in sources)
+    grid = reading.get("grid") or next(filter(None, grids), None)
+    grid = as_grid(grid, codebooks[0].length) if grid else None
+
     # Only SigMF fields are ours beyond doubt; any script may have a variable called fft_size.
     described = [
-        found for found in (variables, source) if RECORDING in found and RECORDING in variables
+        found for found, _ in sources if isinstance(stored, Recording) and is_sigmf(found.path)
     ]
 
-    def setting(name: str) -> Any:
-        stated = (found.get(name) for found in (given, *described))
+    def setting(key: str) -> Any:
+        stated = (found.get(key) for found in (reading, annotated_fields(stored), *described))
         return next((value for value in stated if value is not None), None)
 
-    grid = as_grid(grid) if grid is not None else _stored_grid(variables) or _stored_grid(source)
-    if (ofdm := ofdm_layout(grid, setting)) is not None:
-        span = variables.get(SPAN)
-        stored = demodulated(stored, ofdm, setting("start"), setting("num_slots"), span).numpy()
-        axes = "L,n0,M"
-    elif start is not None or num_slots is not None:
-        raise InputError("--start and --num-slots are for a time-domain recording; pass --fft-size")
-    if codebook is None or isinstance(codebook, str | os.PathLike):
-        codebook = _codebook(source, codebook_name, codebook_size, int(one_based), stored)
-    codebooks = SlotCodebooks(codebook)
-    codebook = codebooks.plain()
-    grid = grid and as_grid(grid, codebooks[0].length)
-
-    power, truth = find(variables, ("slot_power",)), find(variables, ("true_indices",))
-    power = None if power is None else as_slot_power(power)
-    truth = None if truth is None else as_integers("true_indices", truth) - int(one_based)
-    hint = (
-        len(power)
-        if power is not None
-        else truth.shape[-1]
-        if truth is not None and truth.ndim
-        else None
-    )
-    y: Any
-    if codebooks.shared:
-        y = as_signal(
-            arrange(stored, codebook.length, axes, hint), codebook, "[L, n0, M]", range(3, 4)
+    if (signals := frames_in(stored, codebooks, grid, setting)) is None:
+        frames_last = (axes or "").lower().endswith("b") or (
+            (np.ndim(stored) == 4 if isinstance(stored, np.ndarray) else False)
+            and axes is None
+            and len(stored) == codebooks[0].length
         )
+        signals, axes = split_frames(stored, codebooks[0].length, axes)
     else:
-        y = as_sub_slots(split_signal(stored, codebook), codebooks, batched=False)
-    as_count("L (sub-slots)", len(y), 1, limits.MAX_SLOTS)
-    check_slot_power(power, len(y))
-    truth = (
-        None
-        if truth is None
-        else _true_indices(truth, len(y), [each.size for each in codebooks.all])
+        frames_last, axes = False, None
+    power = variables.find(("slot_power",), beside=name)
+    power = None if power is None else as_slot_power(power)
+    noise = reading.get("noise_var")
+    if noise is None:
+        noise = variables.find(
+            ("noise_var", "sigma2"), reading.get("noise_name"), "--noise-name", _is_number, name
+        )
+    noises = _per_frame("noise_var", noise, len(signals), 0, frames_last)
+    truths = _per_frame(
+        "true_indices", variables.find(("true_indices",), beside=name), len(signals), 2, frames_last
     )
 
-    if noise_var is None:
-        noise_var = find(variables, ("noise_var", "sigma2"), noise_name, "--noise-name", _is_scalar)
-    if noise_var is None:
-        return Frame(y, codebook, estimate_noise_var(y, codebooks, grid), power, truth, True, grid)
-    noise_var = _noise_var(noise_var, y, variables.get(FULL_SCALE))
-    return Frame(y, codebook, noise_var, power, truth, grid=grid)
+    frames = []
+    for signal, noise, truth in zip(signals, noises, truths, strict=True):
+        truth = None if truth is None else as_integers("true_indices", truth) - origin
+        known = (
+            len(power)
+            if power is not None
+            else truth.shape[-1]
+            if truth is not None and truth.ndim
+            else None
+        )
+        y = _signal(signal, codebooks, axes, known)
+        check_slot_power(power, len(y))
+        if truth is not None:
+            truth = _true_indices(truth, len(y), [each.size for each in codebooks.all])
+        if noise is None:
+            variance = estimate_noise_var(y, codebooks, grid)
+        else:
+            variance = _noise_var(noise, y, getattr(stored, "full_scale", None))
+        frames.append(Frame(y, codebooks.plain(), variance, power, truth, noise is None, grid))
+    return frames
+
+
+def load_frame(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> Frame:
+    """The one frame of a file; see :func:`load_frames`."""
+    frames = load_frames(path, **reading)
+    if len(frames) > 1:
+        raise InputError(f"{path} holds {len(frames)} frames; read them with load_frames")
+    return frames[0]
 
 
 def save_frame(path: str | os.PathLike[str], frame: Any, overwrite: bool = False) -> None:
     """Write a :class:`Frame` or a simulated frame as .npz, atomically."""
     if Path(path).suffix.lower() != ".npz":
         raise InputError(f"a frame is saved as .npz, not as {Path(path).name!r}")
-    codebooks = SlotCodebooks(frame.codebook)
-    codebook = codebooks[0]
-    arrays = {
-        name: getattr(frame, name) for name in ("y", "noise_var", "slot_power", "true_indices")
-    }
+    codebooks, grid = SlotCodebooks(frame.codebook), getattr(frame, "grid", None)
+    names = "y", "noise_var", "slot_power", "true_indices"
+    arrays = {**{name: getattr(frame, name) for name in names}, **stored_form(codebooks)}
     if not codebooks.shared:
-        slots = as_sub_slots(frame.y, codebooks, batched=False)
-        arrays.update(stored_form(codebooks.all), y=torch.cat(slots))
-    elif isinstance(codebook, DFTCodebook) and is_plain_dft(codebook):
-        arrays.update(codebook_rows=codebook.rows, codebook_size=codebook.size)
-    else:
-        arrays["codebook"] = codebook.matrix()
-    if (grid := getattr(frame, "grid", None)) is not None:
-        grid = as_grid(grid, codebook.length)
+        arrays["y"] = torch.cat(as_sub_slots(frame.y, codebooks, batched=False))
+    if grid is not None:
+        grid = as_grid(grid, codebooks[0].length)
         shape = [grid.num_subcarriers, grid.num_symbols]
         arrays.update(grid_shape=shape, grid_spacing_hz=grid.subcarrier_spacing_hz)
     stored: dict[str, Any] = {
@@ -280,5 +265,7 @@ def save_frame(path: str | os.PathLike[str], frame: Any, overwrite: bool = False
         for name, value in arrays.items()
         if value is not None
     }
+    # A frame that release 0.1 can read says so.
+    version = 1 if codebooks.shared and grid is None else FORMAT_VERSIONS["frame"]
     with atomic_path(Path(path), overwrite) as temporary:
-        np.savez(temporary, format_version=FORMAT_VERSIONS["frame"], **stored)
+        np.savez(temporary, format_version=version, **stored)

@@ -3,18 +3,20 @@
 import re
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from uura_torch.errors import InputError
 from uura_torch.support.checks import as_tensor
 
-_AXES = ("l", "n0", "m")
+
+def _letters(axes: str) -> list[str]:
+    return [name.rstrip("0") for name in re.findall("n0|[a-wyz]", axes.lower())]
 
 
 def _named(y: Tensor, axes: str, length: int) -> Tensor:
-    names = [name.rstrip("0") for name in re.findall("n0|[a-wyz]", axes.lower())]
-    known = [name.rstrip("0") for name in _AXES]
+    names, known = _letters(axes), _letters("L,n0,M")
     if "n" not in names or len(set(names)) != len(names) or not set(names) <= set(known):
         raise InputError(f"--axes must order L, n0 and M, such as n0,M,L; got {axes!r}")
     if len(names) != y.ndim or y.shape[names.index("n")] != length:
@@ -25,6 +27,41 @@ def _named(y: Tensor, axes: str, length: int) -> Tensor:
         if name not in names:
             y, names = y.unsqueeze(-1), [*names, name]
     return y.permute([names.index(name) for name in known])
+
+
+def split_frames(stored: Any, length: int, axes: str | None) -> tuple[list[Any], str | None]:
+    """The frames of a signal with an axis B, or of a cell array of frames, and their own axes."""
+    if isinstance(stored, list):
+        return (stored if all(cell.ndim == 3 for cell in stored) else [stored]), axes
+    if axes is None and stored.ndim == 4:
+        readings = [
+            a for a in ("B,L,n0,M", "n0,M,L,B") if stored.shape[_letters(a).index("n")] == length
+        ]
+        if len(readings) != 1:
+            raise InputError(
+                f"y of shape {list(stored.shape)} holds several frames with n0 = {length}; name "
+                "its axes with --axes, such as B,L,n0,M or n0,M,L,B"
+            )
+        axes = readings[0]
+    if axes is None or "b" not in (names := _letters(axes)):
+        return [stored], axes
+    if len(names) != stored.ndim or stored.size == 0:
+        raise InputError(f"--axes {axes} does not fit y of shape {list(stored.shape)}")
+    frames = list(np.moveaxis(stored, names.index("b"), 0))
+    return frames, ",".join(name for name in names if name != "b")
+
+
+def split_sub_slots(stored: Any, lengths: list[int]) -> list[Tensor]:
+    """One ``[n0, M]`` for each length, from cells or from all sub-slots' rows in one matrix."""
+    if isinstance(stored, list):
+        return [as_tensor(f"sub-slot {n} of y", cell) for n, cell in enumerate(stored, 1)]
+    y = as_tensor("y", stored)
+    y = y.flatten(0, 1) if y.ndim == 3 and set(lengths) == {y.shape[1]} else y
+    if y.ndim != 2 or len(y) != sum(lengths):
+        raise InputError(
+            f"y has shape {list(y.shape)}, but sub-slots of {lengths} rows need {sum(lengths)} x M"
+        )
+    return list(y.split(lengths))
 
 
 def arrange(stored: Any, length: int, axes: str | None, num_slots: int | None) -> Tensor:

@@ -1,126 +1,109 @@
-"""Named arrays from any supported file. Nothing is unpickled, and sizes are checked first."""
+"""Telling what a file is from its first bytes, and listing its variables."""
 
-import math
-import tarfile
-import warnings
+import gzip
+import struct
+import tempfile
+import weakref
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
 
 from uura_torch.errors import InputError
-from uura_torch.io.matlab import read_mat
-from uura_torch.io.recordings import frame_annotation
+from uura_torch.io.formats import arrays, matlab, octave, sigmf
+from uura_torch.io.variables import Loaders, Variables, reading
 from uura_torch.support import limits
 
-Variables = dict[str, Any]
-"""Each value is an array, a list of arrays (a cell array), or an InputError saying why not."""
-
-FULL_SCALE = "__full_scale__"
-"""Key of the integer that a fixed-point recording's samples were divided by."""
-
-RECORDING = "__recording__"
-"""A key that every SigMF recording has."""
-
-SPAN = "__span__"
-"""Key of the first sample and the length of the frame that a recording's annotation marks."""
-
-
-def _read_array(stream: IO[bytes], stored_bytes: int) -> Any:
-    major, _ = np.lib.format.read_magic(stream)
-    read_header = (
-        np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    )
-    shape, _, dtype = read_header(stream)
-    if dtype.hasobject:
-        return InputError("holds pickled Python objects, which are never loaded")
-    size = math.prod(shape) * dtype.itemsize
-    limits.check_bytes(f"an array of shape {shape}", size)
-    if size > stored_bytes:
-        raise ValueError(f"an array needs {size} bytes but has {stored_bytes}")
-    stream.seek(0)
-    return np.lib.format.read_array(stream, allow_pickle=False)
-
-
-def _read_npy(path: Path) -> Variables:
-    with path.open("rb") as stream:
-        return {"": _read_array(stream, path.stat().st_size)}
-
-
-def _read_npz(path: Path) -> Variables:
-    variables = {}
-    with zipfile.ZipFile(path) as archive:
-        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-        limits.check_bytes(f"{path}, unpacked,", sum(member.file_size for member in members))
-        for member in members:
-            with archive.open(member) as stream:
-                variables[member.filename.removesuffix(".npy")] = _read_array(
-                    stream, member.file_size
-                )
-    return variables
-
-
-def _read_sigmf(path: Path) -> Variables:
-    from sigmf import sigmffile
-
-    if path.suffix.lower() == ".sigmf":
-        with tarfile.open(path, "r:") as archive:
-            limits.check_bytes(f"{path}, unpacked,", sum(member.size for member in archive))
-    elif not path.with_suffix(".sigmf-meta").is_file():
-        raise InputError(f"{path} has no .sigmf-meta file beside it")
-    with warnings.catch_warnings(action="ignore"):
-        recording = sigmffile.fromfile(str(path))
-    header = recording.get_global_info()
-    datatype = header["core:datatype"]
-    if not datatype.startswith("c"):
-        raise InputError(f"{path} holds real samples ({datatype}); complex baseband is needed")
-    if any(capture.get("core:header_bytes") for capture in recording.get_captures()[1:]):
-        raise InputError(f"{path} has headers between its captures, which are not supported")
-    channels = header.get("core:num_channels", 1)
-    limits.check_at_most("M (channels)", channels, limits.MAX_ANTENNAS)
-    limits.check_bytes(str(path), 8 * recording.sample_count * channels)
-    marked = frame_annotation(recording.get_annotations())
-    fields = {**header, **marked} if isinstance(marked, dict) else header
-    variables: Variables = {
-        key[5:]: np.asarray(value) for key, value in fields.items() if key.startswith("uura:")
-    }
-    if isinstance(marked, dict):
-        start = marked["core:sample_start"] - header.get("core:offset", 0)
-        variables[SPAN] = start, marked.get("core:sample_count")
-    elif marked is not None:
-        variables[SPAN] = marked
-    variables[RECORDING] = True
-    variables[""] = recording.read_samples().reshape(-1, channels)
-    if datatype[1] in "iu":
-        variables[FULL_SCALE] = 2 ** (int(datatype[2:].split("_")[0]) - 1)
-    return variables
-
-
-_READERS: dict[str, Callable[[Path], Variables]] = {
-    ".npz": _read_npz,
-    ".npy": _read_npy,
-    ".mat": read_mat,
-    ".sigmf": _read_sigmf,
-    ".sigmf-meta": _read_sigmf,
-    ".sigmf-data": _read_sigmf,
+SUFFIXES = ".npz, .npy, .mat, .h5, .pt or SigMF"
+_HDF5, _GZIP, _ZIP = b"\x89HDF\r\n\x1a\n", b"\x1f\x8b", b"PK\x03\x04"
+_LEGACY_TORCH = b"\x8a\x0al\xfc\x9cF\xf9 j\xa8P\x19"
+_OTHER_KINDS = {
+    b"Octave-1-": "in Octave's binary format; save it with: save -v7 FILE",
+    b"version https://git-lfs": "a Git LFS pointer; fetch the file with: git lfs pull",
+    b"\x80": "a Python pickle, which is never loaded",
+    b"\x89PNG": "a PNG picture",
+    b"%PDF": "a PDF document",
+    b"RIFF": "a WAV file; describe it in a .sigmf-meta file with core:dataset",
+    b"<": "an HTML or XML page, as a failed download leaves",
+    b"CDF": "a classic NetCDF file",
 }
+_BEGINNINGS = (b"MATLAB", b"\x93NUMPY", _HDF5, _ZIP, b"# Created by Octave")
+
+
+def is_sigmf(path: Path) -> bool:
+    """Whether the name is that of a SigMF recording, collection or archive."""
+    return path.name.lower().endswith((sigmf.META, sigmf.DATA, sigmf.COLLECTION, *sigmf.ARCHIVES))
+
+
+def _is_version_4(head: bytes) -> bool:
+    fields = [struct.unpack(f"{order}5i", head[:20]) for order in "<>"] if len(head) > 20 else []
+    return any(
+        0 <= kind < 1060 and imag in (0, 1) and 1 < name < 256 for kind, _, _, imag, name in fields
+    )
+
+
+def _list_zip(path: Path) -> Loaders:
+    with zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+    if any(name.endswith("/data.pkl") for name in names):
+        return arrays.list_torch(path)
+    if names and not any(name.endswith(".npy") for name in names):
+        raise InputError(f"{path} is a zip archive without NumPy arrays; unpack it")
+    return arrays.list_npz(path)
+
+
+def _list(path: Path, shown: Path) -> Loaders:
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if head.startswith(b"\x93NUMPY"):
+        return arrays.list_npy(path)
+    if head.startswith((_ZIP, b"PK\x05\x06")):
+        return _list_zip(path)
+    if any(head[offset:].startswith(_HDF5) for offset in (0, 512, 1024, 2048)):
+        from uura_torch.io.formats.hdf5 import list_hdf5
+
+        return list_hdf5(path, head.startswith(b"MATLAB") or shown.suffix.lower() == ".mat")
+    if head.startswith(b"MATLAB 7.3"):
+        raise EOFError("its HDF5 part is missing")
+    if order := {b"\0\1IM": "<", b"\1\0MI": ">"}.get(head[124 : matlab.HEADER_BYTES]):
+        return matlab.list_version_5(path, order)
+    if _LEGACY_TORCH in head[:32]:
+        return arrays.list_torch(path)
+    if head.startswith((b"# Created by Octave", b"# name:")) or b"\n# name: " in head:
+        return octave.list_octave_text(path)
+    if _is_version_4(head):
+        return matlab.list_version_4(path)
+    if any(known.startswith(head[: len(known)]) for known in _BEGINNINGS):
+        raise EOFError("its header ends early")
+    kind = next((text for magic, text in _OTHER_KINDS.items() if head.startswith(magic)), None)
+    if kind is None and b"\0" not in head and head.isascii():
+        kind = f"plain text without variable names; save it as {SUFFIXES}"
+    raise InputError(f"{shown} is {kind or f'of no known file type, or damaged; use {SUFFIXES}'}")
+
+
+def _inflated(path: Path) -> Variables:
+    """The variables of a gzipped file, such as Octave's ``save -zip`` writes."""
+    folder = tempfile.TemporaryDirectory()
+    inner = Path(folder.name, path.name)
+    try:
+        with gzip.open(path) as source, inner.open("wb") as target:
+            while block := source.read(2**24):
+                limits.check_bytes(f"{path}, unpacked,", target.tell() + target.write(block))
+        variables = Variables(path, _list(inner, path))
+    except BaseException:
+        folder.cleanup()
+        raise
+    weakref.finalize(variables, folder.cleanup)
+    return variables
 
 
 def read_variables(path: Path) -> Variables:
-    """The variables in a file. A format that holds one nameless array has it under ``""``."""
+    """The variables in a file of any supported kind, whatever its suffix says."""
     if not path.is_file():
         raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
     if path.stat().st_size == 0:
         raise InputError(f"{path} is empty")
-    suffix = path.suffix.lower()
-    if suffix not in _READERS:
-        raise InputError(f"{path}: unknown file type {suffix!r}; use one of {', '.join(_READERS)}")
-    try:
-        return _READERS[suffix](path)
-    except (InputError, PermissionError):
-        raise
-    except Exception as error:
-        # Four libraries parse these files, and each fails on damage in ways of its own.
-        raise InputError(f"{path} is cut short, damaged or not a {suffix} file: {error}") from error
+    with reading(path):
+        if is_sigmf(path):
+            return Variables(path, sigmf.list_sigmf(path))
+        with path.open("rb") as file:
+            zipped = file.read(2) == _GZIP
+        return _inflated(path) if zipped else Variables(path, _list(path, path))

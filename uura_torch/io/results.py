@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,35 +45,50 @@ def check_result_path(path: Path, overwrite: bool) -> None:
 
 
 def save_result(
-    path: str | os.PathLike[str], result: Result, overwrite: bool = False, partial: bool = False
+    path: str | os.PathLike[str],
+    result: Result | Sequence[Result],
+    overwrite: bool = False,
+    partial: bool = False,
 ) -> None:
-    """Write the messages atomically, in the format that the suffix names."""
-    path, version = Path(path), FORMAT_VERSIONS["result"]
+    """Write the messages atomically, in the format that the suffix names.
+
+    Given the results of several frames, each message also gets its ``frame``, counted from 0.
+    """
+    path, several = Path(path), not isinstance(result, Result)
+    results = [result] if isinstance(result, Result) else list(result)
     check_result_path(path, overwrite)
-    records, suffix = message_records(result, partial), path.suffix.lower()
+    if len({each.bits.shape[1] for each in results}) != 1:
+        raise InputError("results are saved together only if their messages have one length")
+    version, suffix = FORMAT_VERSIONS["result"] if several else 1, path.suffix.lower()
+    records = [
+        {**record, "frame": number} if several else record
+        for number, each in enumerate(results)
+        for record in message_records(each, partial)
+    ]
     if suffix == ".json":
-        write_text(
-            path, json.dumps({"format_version": version, "messages": records}) + "\n", overwrite
-        )
+        text = json.dumps({"format_version": version, "messages": records})
+        write_text(path, text + "\n", overwrite)
         return
     if suffix == ".csv":
         table = [
             {**r, "indices": " ".join(map(str, r["indices"])), "format_version": version}
             for r in records
         ]
-        write_csv(
-            path, table, ("bits", "indices", "gain", "confidence", "format_version"), overwrite
-        )
+        columns = "bits", "indices", "gain", "confidence", *["frame"] * several, "format_version"
+        write_csv(path, table, columns, overwrite)
         return
-    rows = _listed(result, partial)
     arrays: dict[str, Any] = {
-        name: getattr(result, name)[rows].numpy(force=True)
+        name: torch.cat([getattr(each, name)[_listed(each, partial)] for each in results]).numpy(
+            force=True
+        )
         for name in ("indices", "bits", "gains", "confidence")
     }
     arrays.update(
         bit_strings=np.array([record["bits"] for record in records], dtype=str),
         format_version=version,
     )
+    if several:
+        arrays["frame"] = np.array([record["frame"] for record in records], dtype=int)
     with atomic_path(path, overwrite) as temporary:
         if suffix == ".npz":
             np.savez(temporary, **arrays)

@@ -37,7 +37,8 @@ def _upgraded(stored: Any, schema: Any) -> Any:
         return stored
     filled, hints = dict(stored), get_type_hints(schema)
     for field in fields(schema):
-        default = field.default if field.default_factory is MISSING else field.default_factory()
+        factory = field.default_factory
+        default = field.default if factory is MISSING else factory()
         value = filled.setdefault(field.name, {} if is_dataclass(default) else default)
         if is_dataclass(hint := hints[field.name]):
             filled[field.name] = _upgraded(value, hint)
@@ -73,7 +74,7 @@ def claim_folder(
     products: Collection[str],
     extra: Mapping[str, Any] | None = None,
 ) -> Iterator[None]:
-    """Hold ``out`` for this config, a dataclass. Settings in ``free_keys`` may differ from an earlier run's.
+    """Hold ``out`` for a config. Its fields in ``free_keys`` may differ from an earlier run's.
 
     ``products`` names what the run will write, so that no file of the user's is replaced.
     ``extra`` holds facts outside the config that must not differ either.

@@ -2,19 +2,27 @@
 
 from torch import nn
 
+from uura_torch.errors import InputError
+from uura_torch.layers.custom import STEPS
 from uura_torch.layers.state import Classes, Iterate, StepParameters
 from uura_torch.layers.steps import DualUpdate, GradientStep, SoftThreshold, StitchingProx
 from uura_torch.maths.likelihood import Observation, statistics
+from uura_torch.support.checks import as_choice
 
 
 class ProximalIteration(nn.Module):
-    """The four printed steps. ``metric``, ``momentum`` and ``shrinkage`` add the variants."""
+    """The four printed steps. ``metric``, ``momentum`` and ``shrinkage`` add the variants.
+
+    ``gradient_step``, ``soft_threshold``, ``stitching_prox`` and ``dual_update`` each replace that
+    step by a module that takes the same arguments.
+    """
 
     def __init__(
         self,
         metric: nn.Module | None = None,
         momentum: nn.Module | None = None,
         shrinkage: nn.Module | None = None,
+        **steps: nn.Module,
     ) -> None:
         super().__init__()
         self.gradient_step = GradientStep()
@@ -24,6 +32,14 @@ class ProximalIteration(nn.Module):
         self.metric = metric
         self.momentum = momentum
         self.shrinkage = shrinkage
+        for name, step in steps.items():
+            if not isinstance(step, nn.Module):
+                raise InputError(f"{name} must be a torch.nn.Module, got {type(step).__name__}")
+            setattr(self, as_choice("step", name, STEPS), step)
+        if shrinkage is not None and "soft_threshold" in steps:
+            raise InputError(
+                "shrinkage would replace your soft_threshold: set model.shrinkage=false"
+            )
 
     def forward(
         self,

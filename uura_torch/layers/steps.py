@@ -53,7 +53,11 @@ class StitchingProx(nn.Module):
             return listed, log_gains
         nearest = classes.distances(log_gains.detach()).argmin(-1)
         centres = classes.log_centres.expand(*gamma.shape[:-1], -1).gather(-1, nearest)
-        return listed, (log_gains - centres) * (values > 0)
+        # In a batch, a frame with fewer classes has infinite centres as padding.
+        own = torch.arange(
+            listed.shape[-1], device=gamma.device
+        ) < classes.log_centres.isfinite().sum(-1, True)
+        return listed, (log_gains - centres).where(own & (values > 0), 0)
 
     def subgradient(self, gamma: Tensor, classes: Classes) -> Tensor:
         """∂φ(γ), ``[..., 2^J]``."""

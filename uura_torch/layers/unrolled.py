@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
+from uura_torch.layers.custom import STEPS, Custom, check_custom
 from uura_torch.layers.iteration import ProximalIteration
 from uura_torch.layers.solver import Solution, make_trace
 from uura_torch.layers.state import Classes, Iterate, StepParameters
@@ -49,10 +50,14 @@ class Architecture:
 
 
 class UnrolledSolver(nn.Module):
-    """``depth`` iterations. Each of η, α and β is its initial value times exp(a learned number)."""
+    """``depth`` iterations. Each of η, α and β is its initial value times exp(a learned number).
 
-    def __init__(self, architecture: Architecture) -> None:
+    ``custom`` maps a step's name to a class, of which each layer gets an instance in its place.
+    """
+
+    def __init__(self, architecture: Architecture, custom: Custom | None = None) -> None:
         super().__init__()
+        custom = check_custom(custom, STEPS)
         self.architecture = form = architecture
         self.log_factors = nn.ParameterDict(
             {
@@ -68,9 +73,11 @@ class UnrolledSolver(nn.Module):
                 StepMetric() if form.metric else None,
                 Momentum() if form.momentum else None,
                 LearnedShrinkage() if form.shrinkage else None,
+                **{role: build() for role, build in custom.items()},
             )
             for _ in range(form.depth)
         )
+        self.custom = {role: type(getattr(self.layers[0], role)).__name__ for role in custom}
 
     def schedule(self, dtype: torch.dtype = torch.float64) -> StepParameters:
         """η, α and β of all layers, each ``[depth]``."""

@@ -13,7 +13,7 @@ _MIN_BATCH = 8
 _MAX_CONDITION = 100.0
 _SMALLEST_HALF = 20
 # Woodbury's identity pays from this n0 on, and up to this many gains per row.
-_LONG_CODEWORD = 200
+LONG_CODEWORD = 200
 _LOW_RANK = 0.6
 
 
@@ -53,7 +53,7 @@ def invert_covariance(signal_part: Tensor) -> Tensor:
 
 def invert_low_rank(gamma: Tensor, codebook: Codebook) -> tuple[Tensor, Tensor] | None:
     """Ψ⁻¹ and ln|Ψ| by Woodbury's identity, if γ ``[2^J]`` is sparse and weak enough for that."""
-    if codebook.length < _LONG_CODEWORD or codebook.correlation is not None or gamma.ndim > 1:
+    if codebook.length < LONG_CODEWORD or codebook.correlation is not None or gamma.ndim > 1:
         return None
     support = gamma.nonzero()[:, 0]
     if len(support) > _LOW_RANK * codebook.length or float(gamma.amax()) > _MAX_CONDITION:

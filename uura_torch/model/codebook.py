@@ -45,6 +45,8 @@ class Modes(NamedTuple):
 class Codebook(ABC):
     """The shared codebook C, of shape ``[length, size]`` = ``[n0, 2^J]``.
 
+    For detection alone the size may be any number.
+
     Every operation acts on the columns scaled to unit norm; :attr:`energy` keeps their squared
     norms as given. Operations follow their argument's device and precision. A codebook is not
     an ``nn.Module``, so no cast of a module that holds one can drop its imaginary part.
@@ -56,11 +58,11 @@ class Codebook(ABC):
     """Σ share² over the modes. γⱼaⱼ sums over all modes, and this scales it back to that of one."""
 
     def __init__(self, length: int, size: int) -> None:
-        if size < 2 or size & (size - 1):
-            raise InputError(f"the codebook size must be a power of two, at least 2; got {size}")
+        if size < 2:
+            raise InputError(f"the codebook must have at least 2 columns, got {size}")
         if length < 1:
             raise InputError("the codebook has no rows")
-        limits.check_at_most("J (bits per sub-block)", size.bit_length() - 1, limits.MAX_BITS)
+        limits.check_at_most("J (bits per sub-block)", (size - 1).bit_length(), limits.MAX_BITS)
         limits.check_at_most("n0 (codeword length)", length, limits.MAX_LENGTH)
         self.length = length
         self.size = size
@@ -70,6 +72,11 @@ class Codebook(ABC):
     @property
     def num_bits(self) -> int:
         """J, the bits that one codeword carries."""
+        if self.size.bit_count() != 1:
+            raise InputError(
+                f"to carry bits the codebook size must be a power of two, got {self.size}; "
+                "`detect` takes any size"
+            )
         return self.size.bit_length() - 1
 
     @cached_property
@@ -221,9 +228,12 @@ class DFTCodebook(Codebook):
             return (torch.exp(1j * phase) / math.sqrt(self.length)).to(indices.device, dtype)
 
         roots = self._table(("roots", indices.device, dtype), build)
-        # An overflow of 32 bits is harmless, since the size divides 2^32.
-        powers = indices.int().unsqueeze(-1) * self.rows.to(indices.device, torch.int32)
-        powers &= self.size - 1
+        if self.size.bit_count() == 1:
+            # An overflow of 32 bits is harmless, since the size divides 2^32.
+            powers = indices.int().unsqueeze(-1) * self.rows.to(indices.device, torch.int32)
+            powers &= self.size - 1
+        else:
+            powers = indices.unsqueeze(-1) * self.rows.to(indices.device) % self.size
         return roots.index_select(0, powers.flatten()).view(powers.shape).mT
 
     def correlate(self, signal: Tensor) -> Tensor:
@@ -234,7 +244,7 @@ class DFTCodebook(Codebook):
     def real_correlation(self, waves: Tensor) -> Tensor:
         # The real part has a Hermitian spectrum, which halves the transform.
         rows, half = self.rows.to(waves.device), self.size // 2
-        weight = torch.where(rows % half == 0, 1.0, 0.5) / math.sqrt(self.length)
+        weight = torch.where(2 * rows % self.size == 0, 1.0, 0.5) / math.sqrt(self.length)
         folded = torch.where(rows > half, waves.conj(), waves) * weight
         spectrum = waves.new_zeros(len(waves), half + 1)
         spectrum.index_add_(1, torch.minimum(rows, self.size - rows), folded)
@@ -290,7 +300,7 @@ def as_codebook(codebook: Any) -> Codebook:
     if isinstance(codebook, Codebook):
         return codebook
     dense = DenseCodebook(codebook)
-    return _recognise_dft(dense) or dense
+    return (dense.size.bit_count() == 1 and _recognise_dft(dense)) or dense
 
 
 def _recognise_dft(dense: DenseCodebook) -> DFTCodebook | None:

@@ -14,9 +14,6 @@ from uura_torch.support.checks import as_count
 
 # A longer sub-block needs less energy per bit, but each further bit doubles the cost of a search.
 _BLOCK_BITS = 17
-# The power of the first sub-slot against the load K / (channel uses per sub-slot) · √(50 / M),
-# from `uura evaluate tune_frame`. At a high load, a strong start lets cancellation begin.
-_BOOST = ((0.3, 1.0), (1.0, 1.3), (1.5, 1.8))
 
 
 @dataclass(frozen=True)
@@ -56,24 +53,17 @@ def _split(total: int, parts: int) -> tuple[int, ...]:
     return tuple(total // parts + (part < total % parts) for part in range(parts))
 
 
-def _first_power(load: float) -> float:
-    for (low, weaker), (high, stronger) in pairwise(_BOOST):
-        if load <= high:
-            return weaker + (stronger - weaker) * max(load - low, 0) / (high - low)
-    return _BOOST[-1][1]
-
-
 def design_frame(
     num_active: int, num_antennas: int, channel_uses: int, message_bits: int, seed: int = 0
 ) -> FrameFormat:
     """A format for ``tracking`` on slow fading at low energy. It has no parity bits.
 
     The message is split evenly into the fewest sub-blocks of at most 17 bits. Channel uses are
-    split evenly too, and power goes by the bits, with more in the first sub-slot at a high load.
-    The powers have a mean of 1.
+    split evenly too, and power goes by the bits, with a mean of 1. The final pass finds users from
+    any sub-slot, so a stronger or a longer first one gained nothing at any load that we tried.
     """
     count = as_count("num_active", num_active, 0, limits.MAX_USERS)
-    antennas = as_count("num_antennas", num_antennas, 1, limits.MAX_ANTENNAS)
+    as_count("num_antennas", num_antennas, 1, limits.MAX_ANTENNAS)
     uses = as_count("channel_uses", channel_uses, 1)
     length = as_count("message_bits", message_bits, 1, _BLOCK_BITS * limits.MAX_SLOTS)
     bits = _split(length, math.ceil(length / _BLOCK_BITS))
@@ -84,9 +74,7 @@ def design_frame(
     # A codeword cannot be longer than its DFT; uses beyond that stay idle.
     shares = zip(_split(uses, len(bits)), bits, strict=True)
     lengths = tuple(min(share, 2**own, limits.MAX_LENGTH) for share, own in shares)
-    power = [float(own) for own in bits]
-    power[0] *= _first_power(count / lengths[0] * math.sqrt(50 / antennas))
-    mean = sum(power) / len(power)
+    power = tuple(own * len(bits) / length for own in bits)
     return FrameFormat(
-        bits, lengths, tuple(p / mean for p in power), as_count("seed", seed, 0, 2**53)
+        bits, lengths, power, as_count("seed", seed, 0, 2**53)
     )

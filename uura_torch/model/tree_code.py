@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,13 +30,13 @@ class TreeCode:
         self.parity: list[int] = lengths.tolist()
         self.payload_bits = int((num_bits - lengths).sum())
         self._is_payload = (torch.arange(num_bits) < (num_bits - lengths)[:, None]).flatten()
-        generator = torch.Generator().manual_seed(0)
+        # The Mersenne twister that torch used in release 0.1. NumPy guarantees its stream.
+        words = np.random.RandomState(0)
         # _checks[l][i, m]: the check bits of sub-block m that message bit i of sub-block l flips.
         self._checks = []
         for slot, length in enumerate(self.parity):
-            draws = torch.randint(
-                2**num_bits, (num_bits - length, len(lengths)), generator=generator
-            )
+            shape = num_bits - length, len(lengths)
+            draws = torch.from_numpy(words.randint(2**32, size=shape, dtype=np.uint32).astype("i8"))
             draws[:, : slot + 1] = 0
             self._checks.append(draws % 2**lengths)
 

@@ -11,6 +11,7 @@ from uura_torch.decoders.gain import paper_decoder
 from uura_torch.decoders.separate import SeparateDecoder
 from uura_torch.decoders.spatial import SpatialDecoder
 from uura_torch.decoders.tracking import tracking_decoder
+from uura_torch.detectors.amp import MmvAmp
 from uura_torch.detectors.coordinate_descent import CoordinateDescent
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import InputError
@@ -36,6 +37,7 @@ DETECTORS: dict[str, Callable[..., Detector]] = {
     "ml": MLDetector,
     "coordinate_descent": CoordinateDescent,
     "unrolled": UnrolledDetector,
+    "amp": MmvAmp,
 }
 
 

@@ -1,7 +1,8 @@
 """``Stream``: the boundary between a caller's sub-slots and a decoder."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
@@ -16,6 +17,8 @@ from uura_torch.model.codebook import total_energy
 from uura_torch.model.grid import ResourceGrid, as_grid
 from uura_torch.model.signals import as_signal, as_sub_slots, real_dtype, to_noise_units
 from uura_torch.model.slot_codebooks import SlotCodebooks
+from uura_torch.receiver.budget import check_decoding
+from uura_torch.receiver.options import Options
 from uura_torch.receiver.registry import make_decoder
 from uura_torch.support import limits
 from uura_torch.support.checks import (
@@ -26,12 +29,15 @@ from uura_torch.support.checks import (
     as_slot_power,
     check_slot_power,
 )
+from uura_torch.support.memory import explained_memory
 from uura_torch.support.notices import notify, warn_once
 from uura_torch.support.progress import report_status, status_line
 
 # The model is tested on the first sub-slot that exceeds either of these, in noise units.
 _IDLE_ENERGY = 1.3
 _IDLE_GAIN = 4.0
+# Entries of Ψ and γ that a batch holds at once: this bounds its memory.
+_BATCH_ENTRIES = 2**18
 
 
 @dataclass(frozen=True)
@@ -70,7 +76,7 @@ class Stream:
         grid: ResourceGrid | str | None = None,
         min_confidence: float = 0.0,
         progress: bool = False,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         self._codebooks = SlotCodebooks(codebook)
         self.codebook = self._codebooks.plain()
@@ -86,15 +92,15 @@ class Stream:
             if num_active > (size := min(each.size for each in self._codebooks.all)):
                 raise InputError(f"num_active is {num_active}, above the {size} codewords (2^J)")
             limits.check_at_most("num_active", num_active, limits.MAX_USERS)
-        if checkpoint is not None:
-            options["checkpoint"] = checkpoint
-        if decoder == "coupled" and len({each.size for each in self._codebooks.all}) > 1:
+        weights = {} if checkpoint is None else {"checkpoint": checkpoint}
+        widths = {each.num_bits for each in self._codebooks.all}
+        if decoder == "coupled" and len(widths) > 1:
             raise InputError("the tree code of 'coupled' needs the same J in every sub-slot")
-        self._decoder = make_decoder(decoder, num_active, options)
+        self._name, self._decoder = (
+            decoder,
+            make_decoder(decoder, num_active, {**options, **weights}),
+        )
         self._warned: set[type[Warning]] = set()
-        self._restart()
-
-    def _restart(self) -> None:
         self._progress = _Progress(unit=self.noise_var)
 
     def push(self, y: Any) -> Result:
@@ -103,21 +109,24 @@ class Stream:
         A sub-slot that is refused leaves the stream as it was.
         """
         signal = as_signal(y, self._codebooks[len(self._progress.gamma)], "[n0, M]", range(2, 3))
-        with warn_once(self._warned):
-            self._advance(signal)
-            return self._result(final=False)
+        self._check_next(signal, self._progress)
+        with warn_once(self._warned), explained_memory("decoding"):
+            self._progress = self._advance(signal, self._progress)
+            return self._result(self._progress, final=False)
 
     def finish(self) -> Result:
         """The final result for the sub-slots pushed. Some decoders revise earlier bits here."""
         if not self._progress.gamma:
             raise InputError("the stream has no sub-slot yet: push one first")
-        with warn_once(self._warned), status_line(self._verbose):
-            return self._result(final=True)
+        with warn_once(self._warned), status_line(self._verbose), explained_memory("decoding"):
+            return self._result(self._progress, final=True)
 
-    def _advance(self, signal: Tensor) -> None:
-        progress = self._progress
+    def _check_next(
+        self, signal: Tensor, progress: _Progress, num_slots: int | None = None
+    ) -> None:
         position = len(progress.gamma)
-        _check_length(position + 1, self._codebooks[position].size)
+        codebook = self._codebooks[position]
+        _check_length(position + 1, codebook.size)
         if position and signal.shape[-1] != progress.num_antennas:
             raise InputError(
                 f"this sub-slot has {signal.shape[-1]} antennas, earlier ones "
@@ -125,50 +134,70 @@ class Stream:
             )
         if self.slot_power is not None and position >= len(self.slot_power):
             raise InputError(f"slot_power covers only {len(self.slot_power)} sub-slots")
+        if position == 0:
+            sizes = codebook.length, codebook.size, signal.shape[-1], num_slots or 1
+            check_decoding(self._name, *sizes, self._decoder.num_active or 1, self.grid is not None)
+
+    def _advance(self, signal: Tensor, progress: _Progress) -> _Progress:
         signals: tuple[Tensor, ...] = (signal,)
-        with torch.inference_mode():
-            if self.grid is not None and not (progress.fit and progress.fit.informed):
+        if self.grid is not None and not (progress.fit and progress.fit.informed):
+            with torch.inference_mode():
                 y, _ = to_noise_units(signal, self.noise_var)
-                fit, unfitted = (
-                    fit_channels(y, self._codebooks[position], self.grid),
-                    (*progress.unfitted, signal.clone()),
-                )
-                if fit.informed:
-                    # Decoders keep channels in the modes of one fit, so they start over with it.
-                    progress, signals = _Progress(self.noise_var, fit=fit), unfitted
-                else:
-                    progress = replace(progress, fit=progress.fit or fit, unfitted=unfitted)
+                fit = fit_channels(y, self._codebooks[len(progress.gamma)], self.grid)
+            unfitted = (*progress.unfitted, signal.clone())
+            if fit.informed:
+                # Decoders keep channels in the modes of one fit, so they start over with it.
+                progress, signals = _Progress(self.noise_var, fit=fit), unfitted
+            else:
+                progress = replace(progress, fit=progress.fit or fit, unfitted=unfitted)
         for pending in signals:
-            progress = self._step(progress, pending)
-        self._progress = progress
+            (progress,) = self._step([pending], [progress])
+        return progress
 
     def _power(self, position: int) -> float:
         """The sub-slot's power over the first one's at power 1, the columns' norms included."""
         norms = self._codebooks[position].mean_energy / self._codebooks[0].mean_energy
         return norms * (1.0 if self.slot_power is None else float(self.slot_power[position]))
 
-    def _step(self, progress: _Progress, signal: Tensor) -> _Progress:
+    def _prepared(self, signal: Tensor, progress: _Progress) -> tuple[SubSlot, float]:
+        """The sub-slot as decoders take it, and the noise variance that is its unit."""
         position = len(progress.gamma)
         y, noise_var = to_noise_units(signal, self.noise_var)
         # Gains stay in the first sub-slot's unit even if the noise had to be raised in this one.
-        unit = progress.unit if position else float(noise_var)
+        raised = progress.unit / float(noise_var) if position else 1.0
         codebook = self._codebooks[position]
         if progress.fit is not None:
             codebook = progress.fit.codebook.over(codebook)
-        slot = SubSlot(y, codebook, self._power(position) * unit / float(noise_var), progress.fit)
-        energy, checked = float(total_energy(y)) / y.numel(), progress.checked
+        return SubSlot(y, codebook, self._power(position) * raised, progress.fit), float(noise_var)
+
+    def _step(self, signals: Sequence[Tensor], frames: Sequence[_Progress]) -> list[_Progress]:
+        """Take the next sub-slot of each frame."""
+        slots, units = zip(*map(self._prepared, signals, frames), strict=True)
         with torch.inference_mode():
-            state, report = self._decoder.step(progress.state, slot)
-            notify(real_valued(y))
+            steps = self._decoder.step_together([frame.state for frame in frames], slots)
+        return list(map(self._recorded, signals, frames, slots, units, steps))
+
+    def _recorded(
+        self,
+        signal: Tensor,
+        progress: _Progress,
+        slot: SubSlot,
+        unit: float,
+        step: tuple[Any, Report],
+    ) -> _Progress:
+        state, report = step
+        energy, checked = float(total_energy(slot.y)) / slot.y.numel(), progress.checked
+        with torch.inference_mode():
+            notify(real_valued(slot.y))
             if not checked and (energy > _IDLE_ENERGY or report.gamma.max() > _IDLE_GAIN):
                 checked = True
-                if noise_var == self.noise_var:
+                if unit == self.noise_var:
                     notify(self._misfit(slot, report))
-        gamma = report.gamma * (noise_var / codebook.energy.to(y.device))
+        gamma = report.gamma * (unit / slot.codebook.energy.to(slot.y.device))
         trace = report.trace and Trace(*(field.clone() for field in report.trace))
         return replace(
             progress,
-            unit=unit,
+            unit=progress.unit if progress.gamma else unit,
             state=state,
             gamma=(*progress.gamma, gamma.to(real_dtype(signal))),
             traces=(*progress.traces, trace),
@@ -182,8 +211,7 @@ class Stream:
         learns = self._decoder.learns_noise
         return check_sub_slot(slot.y, slot.codebook, self.grid, report.gamma, whitening, learns)
 
-    def _frame_misfit(self, num_rows: int) -> UuraWarning | None:
-        progress = self._progress
+    def _frame_misfit(self, progress: _Progress, num_rows: int) -> UuraWarning | None:
         powers = self._power(0), self._power(len(progress.gamma) - 1)
         first, last = (min(powers) / power for power in powers)
         ends = [self._codebooks[position] for position in (0, len(progress.gamma) - 1)]
@@ -194,16 +222,15 @@ class Stream:
         counts = not self._decoder.learns_noise
         return check_frame(gammas, energies, progress.num_antennas, num_rows, counts)
 
-    def _result(self, final: bool) -> Result:
+    def _result(self, progress: _Progress, final: bool) -> Result:
         """Copies leave inference mode, so that callers get ordinary tensors."""
-        progress = self._progress
         with torch.inference_mode():
             provisional = self._decoder.read(progress.state)
             estimate = self._decoder.finish(progress.state) if final else provisional
         for notice in estimate.notices:
             notify(notice)
         if final:
-            notify(self._frame_misfit(len(estimate.indices)))
+            notify(self._frame_misfit(progress, len(estimate.indices)))
         dtype = progress.gamma[-1].dtype
         kept, emitted = (e.confidence >= self.min_confidence for e in (estimate, provisional))
         return Result(
@@ -223,17 +250,28 @@ class Stream:
         slots = as_sub_slots(y, self._codebooks)
         _check_length(len(slots), self._codebooks[0].size)
         check_slot_power(self.slot_power, len(slots))
-        with warn_once(set()), status_line(self._verbose):
-            if slots[0].ndim == 2:
-                return self._decode_frame(slots)
-            return [self._decode_frame(list(frame)) for frame in zip(*slots, strict=True)]
+        codebook, batched = self._codebooks[0], slots[0].ndim == 3
+        self._check_next(slots[0], _Progress(self.noise_var), len(slots))
+        size = 1
+        if self._decoder.batches and self.grid is None:
+            size = max(1, _BATCH_ENTRIES // (codebook.length**2 + codebook.size))
+        parts = zip(*((slot if batched else slot[None]).split(size) for slot in slots), strict=True)
+        with warn_once(set()), status_line(self._verbose), explained_memory("decoding"):
+            results = [
+                result for part in parts if len(part[0]) for result in self._decode_frames(part)
+            ]
+        return results if batched else results[0]
 
-    def _decode_frame(self, frame: list[Tensor]) -> Result:
-        self._restart()
-        for position, signal in enumerate(frame, 1):
-            report_status(f"sub-slot {position} of {len(frame)}")
-            self._advance(signal)
-        return self._result(final=True)
+    def _decode_frames(self, slots: Sequence[Tensor]) -> list[Result]:
+        frames = [_Progress(self.noise_var)] * len(slots[0])
+        for position, signals in enumerate(slots, 1):
+            report_status(f"sub-slot {position} of {len(slots)}")
+            frames = (
+                self._step(signals.unbind(), frames)
+                if self.grid is None
+                else [self._advance(signals[0], frames[0])]
+            )
+        return [self._result(frame, final=True) for frame in frames]
 
 
 def _check_length(num_slots: int, size: int) -> None:

@@ -13,7 +13,7 @@ from uura_torch.decoders.tracking import SWEEPS, TrackingDecoder
 from uura_torch.decoders.tracking.models import LearnedModel
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import ConvergenceWarning, InputError, RangeWarning
-from uura_torch.io.checkpoint import load_checkpoint
+from uura_torch.io.checkpoint import as_checkpoint
 from uura_torch.layers import Classes, Solution, UnrolledSolver
 from uura_torch.layers.state import log_gain
 from uura_torch.maths.likelihood import Observation
@@ -31,7 +31,8 @@ class TrainedSolver:
     """Runs a checkpoint on the input's device, in single precision where that is enough."""
 
     def __init__(self, checkpoint: Any) -> None:
-        self.solver, self.training_range, *_ = load_checkpoint(checkpoint)
+        loaded = as_checkpoint(checkpoint)
+        self.solver, self.training_range = loaded.solver, loaded.training_range
         self.architecture = self.solver.architecture
 
     def __call__(
@@ -43,7 +44,16 @@ class TrainedSolver:
     ) -> Solution:
         if next(self.solver.parameters()).device != start.device:
             self.solver = copy.deepcopy(self.solver).to(start.device)
-        if classes is None and observation.fits_single_precision().all():
+        single = observation.fits_single_precision()
+        if classes is None and single.any() and not single.all():
+            # A frame's precision must not depend on the rest of its batch.
+            gamma = start.clone()
+            for group in (single, ~single):
+                part = observation._replace(samples=observation.samples[group])
+                gamma[group] = self(start[group], part).gamma
+            depth = torch.full_like(single, self.architecture.depth, dtype=torch.int64)
+            return Solution(gamma, depth, torch.ones_like(single))
+        if classes is None and single.all():
             solution = self.solver(start.float(), observation.to(torch.complex64), None, trace)
         else:
             solution = self.solver(start, observation, classes, trace)
@@ -57,7 +67,7 @@ class TrainedSolver:
         sizes = {
             "num_antennas": observation.num_antennas,
             "codeword_length": codebook.length,
-            "num_bits": codebook.num_bits,
+            "num_bits": round(math.log2(codebook.size)),
         }
         outside = {
             key: str(size)
@@ -65,6 +75,8 @@ class TrainedSolver:
             if not known[key][0] <= size <= known[key][1]
         }
         weakest_db, strongest_db = known["snr_db"]
+        if not math.isfinite(weakest_db):
+            return
         count = int((gamma > 10 ** (weakest_db / 10)).sum(-1).max())
         if count > _COUNT_SLACK * known["num_active"][1]:
             outside["num_active"] = f"about {count}"
@@ -87,15 +99,11 @@ class UnrolledDetector:
         self.solver = TrainedSolver("detector" if checkpoint is None else checkpoint)
 
     def __call__(self, observation: Observation) -> Tensor:
-        """γ of shape ``[B, 2^J]``. A frame's precision does not depend on the rest of its batch."""
+        """γ of shape ``[B, 2^J]``."""
         warm = self.solver.architecture.start == "ml"
-        gamma = MLDetector()(observation) if warm else observation.zeros()
-        single = observation.fits_single_precision()
-        for group in (single, ~single):
-            if group.any():
-                part = observation._replace(samples=observation.samples[group])
-                gamma[group] = self.solver(gamma[group], part).gamma
-        return gamma
+        return self.solver(
+            MLDetector()(observation) if warm else observation.zeros(), observation
+        ).gamma
 
 
 def unrolled_decoder(
@@ -141,10 +149,10 @@ def learned_decoder(
 
     ``detector`` is ``ml`` or ``unrolled``; by default, the one that the checkpoint names.
     """
-    loaded = load_checkpoint("learned" if checkpoint is None else checkpoint)
+    loaded = as_checkpoint("learned" if checkpoint is None else checkpoint)
     if loaded.channel_model is None:
         raise InputError(
-            f"the checkpoint {str(checkpoint)!r} has no channel model: it is for the decoder "
+            "the checkpoint has no channel model: it is for the decoder "
             "'unrolled'. Train one from the config 'quick' or 'learned'"
         )
     layers = as_choice("detector", detector or loaded.detector, ("ml", "unrolled")) == "unrolled"

@@ -8,10 +8,17 @@ from torch import Tensor
 
 from uura_torch.model.codebook import abs2
 from uura_torch.simulation.delay_doppler import draw_delay_doppler
-from uura_torch.simulation.draws import complex_normal, directions, gauss_markov, steering, uniform
+from uura_torch.simulation.draws import (
+    complex_normal,
+    directions,
+    gauss_markov,
+    steering,
+    sum_of_rays,
+    uniform,
+)
 from uura_torch.simulation.sampling import Sampling, largest_doppler_hz
 from uura_torch.simulation.scenario import Scenario
-from uura_torch.simulation.tr38901 import draw_tr38901
+from uura_torch.simulation.tr38901 import draw_tr38901, sionna_bytes
 
 _NUM_RAYS = 100
 _DISTRIBUTED_SPREAD_DB = 20.0
@@ -39,6 +46,17 @@ def draw_channels(scenario: Scenario, generator: torch.Generator) -> Tensor:
         fading = _GAUSSIAN[scenario.channel](scenario, sampling, generator)
     fading = on_array(fading, scenario, generator).expand(shape).flatten(1, 2)
     return fading[:, 0] if scenario.grid is None else fading
+
+
+def working_bytes(scenario: Scenario) -> float:
+    """About how much memory the scenario's model needs besides the channels that it returns."""
+    sampling, users = Sampling.of(scenario), scenario.num_active
+    times, tones = sampling.ticks.numel(), len(sampling.frequencies_hz)
+    if scenario.channel in ("uma", "umi"):
+        return sionna_bytes(scenario, sampling)
+    if scenario.channel == "delay_doppler":
+        return 16 * users * (12 * times + 3 * 48) * scenario.num_antennas + 48 * 48 * users * times
+    return 48 * times * tones * users * _NUM_RAYS * (scenario.channel == "ula") + 64 * tones**2
 
 
 def on_array(fading: Tensor, scenario: Scenario, generator: torch.Generator) -> Tensor:
@@ -97,9 +115,9 @@ def _ula(scenario: Scenario, sampling: Sampling, generator: torch.Generator) -> 
     """Fading rays at the quantiles of a Gaussian angular profile around each user's direction."""
     quantiles = (torch.arange(_NUM_RAYS, dtype=torch.float64) + 0.5) / _NUM_RAYS
     offsets = torch.special.ndtri(quantiles) * math.radians(scenario.angular_spread_deg)
-    rays = steering(directions(scenario, generator)[:, None] + offsets, scenario.num_antennas)
+    angles = directions(scenario, generator)[:, None] + offsets
     amplitudes = _scattered(scenario, sampling, _NUM_RAYS, generator) / math.sqrt(_NUM_RAYS)
-    return torch.einsum("ltfkr,krm->ltfkm", amplitudes, rays)
+    return sum_of_rays(amplitudes, angles, scenario.num_antennas)
 
 
 def _rician(scenario: Scenario, sampling: Sampling, generator: torch.Generator) -> Tensor:

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from uura_torch.simulation.scenario import Scenario
 
+_RAY_ENTRIES = 2**22
+
 
 def complex_normal(generator: torch.Generator, *shape: int) -> Tensor:
     """Independent CN(0, 1) entries."""
@@ -35,3 +37,12 @@ def directions(scenario: Scenario, generator: torch.Generator) -> Tensor:
 def steering(angles: Tensor, num_antennas: int) -> Tensor:
     """Response of a half-wavelength linear array: radians ``[...]`` to ``[..., M]``."""
     return torch.exp(1j * math.pi * angles.sin().unsqueeze(-1) * torch.arange(num_antennas))
+
+
+def sum_of_rays(amplitudes: Tensor, angles: Tensor, num_antennas: int) -> Tensor:
+    """From rays ``[..., K, R]`` at ``angles [K, R]`` to channels ``[..., K, M]``."""
+    size = max(1, _RAY_ENTRIES // (angles.shape[1] * num_antennas))
+    parts = zip(amplitudes.split(size, -2), angles.split(size), strict=True)
+    return torch.cat(
+        [torch.einsum("...kr,krm->...km", own, steering(at, num_antennas)) for own, at in parts], -2
+    )

@@ -112,6 +112,7 @@ class Scenario:
     codebook_seed: int = 0
     parity: list[int] | None = None
 
+    num_devices: int | None = None
     slot_bits: list[int] | None = None
     slot_lengths: list[int] | None = None
     channel_uses: int | None = None
@@ -153,6 +154,13 @@ class Scenario:
                 object.__setattr__(self, name, as_number(name, getattr(self, name), *span))
         for name in _POSITIVE:
             object.__setattr__(self, name, as_positive(name, getattr(self, name)))
+        if self.num_devices is not None:
+            devices = as_count(
+                "num_devices", self.num_devices, max(self.num_active, 2), 2**limits.MAX_BITS
+            )
+            object.__setattr__(self, "num_devices", devices)
+            if self.has_own_codebooks or self.parity is not None:
+                raise InputError("with num_devices, each device has one codeword and sends no bits")
         if self.has_own_codebooks:
             self._adopt_format()
         if self.slot_power is not None:
@@ -227,8 +235,8 @@ class Scenario:
         if self.channel in ("rician", "delay_doppler", "uma", "umi") and self.speed_kmh is None:
             raise InputError(f"channel {self.channel!r} needs speed_kmh (0 for a static channel)")
         for bits, length in set(zip(*self.slot_sizes, strict=True)):
-            if self.codebook.endswith("dft") and length > 2**bits:
-                raise InputError(f"a {2**bits}-point DFT has no {length} distinct rows")
+            if self.codebook.endswith("dft") and length > (size := self.num_devices or 2**bits):
+                raise InputError(f"a {size}-point DFT has no {length} distinct rows")
         if self.power == "ladder" and self.ladder_step_db * (self.num_active - 1) > 1000:
             raise InputError("the ladder spans over 1000 dB: lower ladder_step_db or num_active")
         if self.timing_offset_s and self.grid is None:
@@ -260,8 +268,8 @@ class Scenario:
 
     @property
     def codebook_size(self) -> int:
-        """2^J."""
-        return 2**self.num_bits
+        """2^J, or the number of devices."""
+        return self.num_devices or 2**self.num_bits
 
     @property
     def payload_bits(self) -> int:
@@ -297,8 +305,10 @@ class Scenario:
             if self.codebook == "dft":
                 return list(dft_codebooks(*self.slot_sizes, self.codebook_seed))
             sizes = zip(*self.slot_sizes, strict=True)
-            return [_codebook(self.codebook, n, bits, self.codebook_seed) for bits, n in sizes]
-        return _codebook(self.codebook, self.codeword_length, self.num_bits, self.codebook_seed)
+            return [_codebook(self.codebook, n, 2**bits, self.codebook_seed) for bits, n in sizes]
+        return _codebook(
+            self.codebook, self.codeword_length, self.codebook_size, self.codebook_seed
+        )
 
     def tree_code(self) -> TreeCode | None:
         """The outer code, if ``parity`` asks for one."""
@@ -306,13 +316,13 @@ class Scenario:
 
 
 @lru_cache(maxsize=4)
-def _codebook(kind: str, length: int, num_bits: int, seed: int) -> Codebook:
+def _codebook(kind: str, length: int, size: int, seed: int) -> Codebook:
     generator = generator_for("codebook", seed)
     if kind == "dft":
-        return DFTCodebook.random(length, 2**num_bits, generator)
+        return DFTCodebook.random(length, size, generator)
     if kind == "shuffled_dft":
-        return DFTCodebook(torch.randperm(2**num_bits, generator=generator)[:length], 2**num_bits)
-    matrix = torch.randn(length, 2**num_bits, dtype=torch.complex128, generator=generator)
+        return DFTCodebook(torch.randperm(size, generator=generator)[:length], size)
+    matrix = torch.randn(length, size, dtype=torch.complex128, generator=generator)
     if kind == "random_phase":
         matrix = matrix.sgn()
     return DenseCodebook(matrix / abs2(matrix).sum(0).sqrt())

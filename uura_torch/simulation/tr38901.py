@@ -17,21 +17,38 @@ from uura_torch.simulation.scenario import Scenario
 # Doppler phase apart is as exact as its single precision.
 _KNOT_RADIANS = 0.25
 _MIN_KNOTS = 6
+_RAY_BYTES = 24 * 20 * 8 * 3
+
+
+def _knots(scenario: Scenario, sampling: Sampling) -> tuple[int, float]:
+    """How many instants Sionna samples, and how many ticks apart."""
+    last, doppler = (
+        int(sampling.ticks.max()),
+        largest_doppler_hz(scenario.speed_kmh or 0, scenario.carrier_hz),
+    )
+    count = max(
+        math.ceil(2 * math.pi * doppler * sampling.tick_s * last / _KNOT_RADIANS) + 1, _MIN_KNOTS
+    )
+    return (last + 1, 1.0) if scenario.grid is None or count > last else (count, last / (count - 1))
+
+
+def sionna_bytes(scenario: Scenario, sampling: Sampling) -> float:
+    """About the memory that Sionna takes: some copies of every ray at every antenna and instant."""
+    per_user = _RAY_BYTES * scenario.num_antennas * (_knots(scenario, sampling)[0] + 3)
+    paths = 3 * 16 * 24 * scenario.num_antennas * sampling.ticks.numel()
+    return scenario.num_active * (per_user + paths) + 200 * scenario.num_active**2
 
 
 def draw_tr38901(scenario: Scenario, sampling: Sampling, generator: torch.Generator) -> Tensor:
     """One drop, ``[L, T, F, K, M]``, without path loss or shadowing and of unit mean power."""
     seed = int(torch.randint(2**32, (), generator=generator))
-    last, speed = int(sampling.ticks.max()), scenario.speed_kmh or 0.0
-    turn = 2 * math.pi * largest_doppler_hz(speed, scenario.carrier_hz) * sampling.tick_s * last
-    count = max(math.ceil(turn / _KNOT_RADIANS) + 1, _MIN_KNOTS)
-    exact = scenario.grid is None or count > last
-    count, step = (last + 1, 1.0) if exact else (count, last / (count - 1))
+    count, step = _knots(scenario, sampling)
+    speed = scenario.speed_kmh or 0.0
     sizes = scenario.num_active, scenario.num_antennas, count
     paths, delays = _paths(
         seed, scenario.channel, scenario.carrier_hz, speed, *sizes, step * sampling.tick_s
     )
-    if exact:
+    if step == 1:
         paths = paths[..., sampling.ticks]
     else:
         weights = make_interp_spline(np.arange(count) * step, np.eye(count), 5)(sampling.ticks)

@@ -1,6 +1,7 @@
 """The paper's signal model, Yₗ = Σₖ √(pₗ γₖ) c_{i(k,l)} hₖₗᵀ + Wₗ, collisions included."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from uura_torch.errors import InputError
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.messages import bits_to_indices
 from uura_torch.model.slot_codebooks import SlotCodebooks
-from uura_torch.simulation.channels import draw_channels
+from uura_torch.simulation.channels import draw_channels, working_bytes
 from uura_torch.simulation.draws import complex_normal
 from uura_torch.simulation.impairments import draw_disturbance, quantise, with_clock_errors
 from uura_torch.simulation.power import draw_gains
@@ -24,6 +25,7 @@ from uura_torch.support.checks import (
     as_tensor,
     check_slot_power,
 )
+from uura_torch.support.memory import explained_memory, require_memory
 
 
 @dataclass(frozen=True)
@@ -124,39 +126,93 @@ def _superpose(
     return signal
 
 
+def _draw_bits(scenario: Scenario, generator: torch.Generator) -> Tensor:
+    return torch.randint(2, (scenario.num_active, scenario.payload_bits), generator=generator)
+
+
 def draw_indices(scenario: Scenario, generator: torch.Generator) -> Tensor:
     """Uniformly random messages as indices ``[K, L]``, tree-coded if the scenario says so."""
-    bits = torch.randint(2, (scenario.num_active, scenario.payload_bits), generator=generator)
-    code = scenario.tree_code()
+    if scenario.num_devices is not None:
+        active = torch.randperm(scenario.num_devices, generator=generator)[: scenario.num_active]
+        return active[:, None].repeat(1, scenario.num_slots)
+    bits, code = _draw_bits(scenario, generator), scenario.tree_code()
     return bits_to_indices(bits, scenario.slot_sizes[0]) if code is None else code.encode(bits)
+
+
+def check_simulation(scenario: Scenario) -> None:
+    """Refuse a frame whose simulation needs more memory than is free."""
+    users, antennas, slots = scenario.num_active, scenario.num_antennas, scenario.num_slots
+    length, elements = scenario.codeword_length, scenario.codeword_length if scenario.grid else 1
+    entries = slots * antennas * (3 * length + 4 * users * elements) + 3 * length * users
+    what = f"simulating {scenario.channel!r} with K = {users}, M = {antennas} and n0 = {length}"
+    require_memory(what, 16 * entries + working_bytes(scenario))
+
+
+def _fading(scenario: Scenario, generator: torch.Generator, channels: Any) -> Tensor:
+    if channels is None:
+        channels = draw_channels(scenario, generator)
+    elif callable(channels):
+        channels = channels(scenario, generator)
+    channels = as_tensor("channels", channels).to(torch.complex128)
+    sizes = scenario.num_slots, scenario.codeword_length, scenario.num_active
+    _check_channels(channels, *sizes, scenario.num_antennas)
+    if channels.ndim == 4 and scenario.grid is None:
+        raise InputError("channels of shape [L, n0, K, M] need the scenario's grid, such as 12x8")
+    return with_clock_errors(channels, scenario, generator)
+
+
+def _used_rows(scenario: Scenario) -> Tensor:
+    return torch.arange(scenario.codeword_length) < torch.tensor(scenario.slot_sizes[1])[:, None]
+
+
+def _received(
+    signal: Tensor, scenario: Scenario, generator: torch.Generator
+) -> tuple[Tensor, float]:
+    """``signal [L, longest n0, M]`` as it is recorded, and the noise variance that is stated."""
+    y = signal + draw_disturbance(scenario, generator)
+    if scenario.converter_bits is not None:
+        used = _used_rows(scenario)
+        y[used] = quantise(y[used], scenario.converter_bits)
+    return y, scenario.noise_var * 10 ** (scenario.noise_error_db / 10)
 
 
 def simulate(
     scenario: Scenario, generator: torch.Generator, channels: Any = None
 ) -> SimulatedFrame:
-    """Draw one frame. ``channels``, ``[L, K, M]`` or ``[L, n0, K, M]``, replaces the fading."""
+    """Draw one frame.
+
+    ``channels`` replaces the fading: ``[L, K, M]``, ``[L, n0, K, M]``, or a function of the
+    scenario and the generator that returns either.
+    """
     if not isinstance(generator, torch.Generator):
         raise InputError("simulate needs a torch.Generator, e.g. torch.Generator().manual_seed(0)")
-    gains = draw_gains(scenario, generator)
-    indices = draw_indices(scenario, generator)
-    if channels is None:
-        channels = draw_channels(scenario, generator)
-    channels = as_tensor("channels", channels).to(torch.complex128)
-    codebook, power = scenario.make_codebook(), scenario.relative_power
-    _check_channels(
-        channels, len(power), scenario.codeword_length, len(gains), scenario.num_antennas
-    )
-    if channels.ndim == 4 and scenario.grid is None:
-        raise InputError("channels of shape [L, n0, K, M] need the scenario's grid, such as 12x8")
-    channels = with_clock_errors(channels, scenario, generator)
-    codebooks = SlotCodebooks(codebook)
-    y = _superpose(indices, power[:, None] * gains, channels, codebooks)
-    y = y + draw_disturbance(scenario, generator)
-    if scenario.converter_bits is not None:
-        used = torch.arange(y.shape[1]) < torch.tensor(scenario.slot_sizes[1])[:, None]
-        y[used] = quantise(y[used], scenario.converter_bits)
-    y = _cut(y, codebooks)
-    stated = scenario.noise_var * 10 ** (scenario.noise_error_db / 10)
-    return SimulatedFrame(
-        y, codebook, stated, power, indices, gains, channels, scenario.resource_grid
-    )
+    check_simulation(scenario)
+    with explained_memory("the simulation"):
+        gains, indices = draw_gains(scenario, generator), draw_indices(scenario, generator)
+        channels = _fading(scenario, generator, channels)
+        codebooks, power = SlotCodebooks(scenario.make_codebook()), scenario.relative_power
+        signal = _superpose(indices, power[:, None] * gains, channels, codebooks)
+        y, stated = _received(signal, scenario, generator)
+    known = _cut(y, codebooks), codebooks.plain(), stated, power
+    return SimulatedFrame(*known, indices, gains, channels, scenario.resource_grid)
+
+
+def simulate_symbols(
+    scenario: Scenario,
+    generator: torch.Generator,
+    encode: Callable[[Tensor], Tensor],
+    channels: Any,
+) -> tuple[Tensor, Tensor, float]:
+    """The frame of :func:`simulate` from another transmitter: bits, ``y [N, M]`` and the noise.
+
+    ``encode`` takes the bits ``[K, b]`` to symbols ``[K, N]``. Gains, bits, channels and noise are
+    those that :func:`simulate` draws from the same generator.
+    """
+    gains, bits = draw_gains(scenario, generator), _draw_bits(scenario, generator)
+    fading, used = _fading(scenario, generator, channels), _used_rows(scenario)
+    symbols = fading.new_zeros(*used.shape, len(gains))
+    if len(gains):
+        symbols[used] = encode(bits).T * gains.sqrt()
+    signal = symbols @ fading if fading.ndim == 3 else (symbols.unsqueeze(-2) @ fading)[:, :, 0]
+    y, stated = _received(signal, scenario, generator)
+    return bits, y[used], stated

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from uura_torch.errors import InputError, unknown_name
+from uura_torch.errors import InputError, LimitError, unknown_name
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -62,7 +62,7 @@ def as_number(name: str, value: Any, low: float = -math.inf, high: float = math.
     if number < low:
         raise InputError(f"{name} must be at least {low:.10g}, got {number:.10g}")
     if number > high:
-        raise InputError(f"{name} must be at most {high:.10g}, got {number:.10g}")
+        raise LimitError(f"{name} must be at most {high:.10g}, got {number:.10g}")
     return number
 
 

@@ -13,16 +13,28 @@ from uura_torch.io.atomic import PARTIAL_PREFIX
 from uura_torch.io.versions import FORMAT_VERSIONS
 from uura_torch.layers.unrolled import PARAMETERS
 from uura_torch.training.module import UnrolledModule
+from uura_torch.training.stopping import StopRequest
 
 
 class SaveState(lightning.Callback):
     """Keep one resumable state, replaced in a single step so that a kill cannot tear it."""
 
-    def __init__(self, path: Path, every: int) -> None:
-        self.path, self.every = path, every
+    def __init__(self, path: Path, every: int, stop: StopRequest) -> None:
+        self.path, self.every, self.stop = path, every, stop
+
+    def on_train_start(self, *_: Any) -> None:
+        # Lightning's own handler has just been set, and would end the run with status 0.
+        self.stop.listen()
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
-        if trainer.global_step % self.every == 0 or trainer.global_step == trainer.max_steps:
+        asked = self.stop.number() is not None
+        if stopping := trainer.strategy.reduce_boolean_decision(asked, all=False):
+            trainer.should_stop, trainer.limit_val_batches = True, 0
+        if (
+            stopping
+            or trainer.global_step % self.every == 0
+            or trainer.global_step == trainer.max_steps
+        ):
             temporary = self.path.with_name(f"{PARTIAL_PREFIX}{self.path.name}")
             trainer.save_checkpoint(temporary, weights_only=False)
             if trainer.is_global_zero:

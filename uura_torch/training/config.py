@@ -11,7 +11,7 @@ import torch
 
 from uura_torch.errors import InputError
 from uura_torch.io.checkpoint import RANGE_KEYS
-from uura_torch.io.config import build, load_settings
+from uura_torch.io.config import blaming_invisible, build, load_settings
 from uura_torch.io.versions import FORMAT_VERSIONS
 from uura_torch.layers.channel_model import ChannelArchitecture
 from uura_torch.layers.unrolled import Architecture
@@ -168,4 +168,5 @@ def is_range(key: str, value: Any) -> bool:
 
 def load_train_config(name: str | Path, overrides: Sequence[str] = ()) -> TrainConfig:
     """A shipped or a user's YAML config, with ``key=value`` overrides."""
-    return build(TrainConfig, load_settings("train", name, overrides))
+    with blaming_invisible("train", name, overrides):
+        return build(TrainConfig, load_settings("train", name, overrides))

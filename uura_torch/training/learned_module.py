@@ -9,7 +9,8 @@ from torch import Tensor
 from uura_torch.decoders.base import Decoder, SubSlot
 from uura_torch.decoders.tracking import TrackingDecoder, tracking_decoder
 from uura_torch.decoders.tracking.models import LearnedModel
-from uura_torch.layers.channel_model import BeamChannelModel, ChannelModel
+from uura_torch.layers.channel_model import ChannelArchitecture
+from uura_torch.layers.custom import Custom, build_channel_model, check_custom, steps_of
 from uura_torch.layers.learned import LearnedDecoder, SoftMessages
 from uura_torch.layers.state import map_tensors
 from uura_torch.layers.unrolled import UnrolledSolver
@@ -40,12 +41,12 @@ def message_loss(soft: SoftMessages, true_indices: Tensor) -> Tensor:
 class LearnedModule(TrainingModule):
     """Trains ``self.decoder``. A training batch is a :class:`Lesson`."""
 
-    def __init__(self, config: TrainConfig, channel_model: ChannelModel | None = None) -> None:
+    def __init__(self, config: TrainConfig, custom: Custom | None = None) -> None:
         super().__init__(config)
-        if channel_model is None:
-            assert config.channel_model is not None
-            channel_model = BeamChannelModel(config.channel_model)
-        self.decoder = LearnedDecoder(UnrolledSolver(config.model), channel_model)
+        custom = check_custom(custom)
+        model = build_channel_model(config.channel_model or ChannelArchitecture(), custom)
+        assert model is not None
+        self.decoder = LearnedDecoder(UnrolledSolver(config.model, steps_of(custom)), model)
         self._errors: list[tuple[float, float]] = []
         self._fixed: dict[tuple[str, int], list[float]] = {}
 

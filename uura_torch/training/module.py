@@ -8,6 +8,7 @@ from torch import Tensor
 
 from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.gain import GainDecoder, paper_decoder
+from uura_torch.layers.custom import Custom
 from uura_torch.layers.unrolled import UnrolledSolver
 from uura_torch.model.messages import score
 from uura_torch.support.notices import collect
@@ -21,9 +22,9 @@ from uura_torch.training.network import SlotOutput, run_frames
 class UnrolledModule(TrainingModule):
     """Trains ``self.solver``. A batch is a list of :class:`Group`."""
 
-    def __init__(self, config: TrainConfig) -> None:
+    def __init__(self, config: TrainConfig, custom: Custom | None = None) -> None:
         super().__init__(config)
-        self.solver = UnrolledSolver(config.model)
+        self.solver = UnrolledSolver(config.model, custom)
         self.miss_rate_by_layer: list[float] = []
         self._totals: dict[str, Any] = {}
         self._fixed: dict[tuple[str, int], dict[str, float]] = {}

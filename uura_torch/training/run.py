@@ -3,6 +3,7 @@
 import logging
 import math
 import pickle
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
@@ -15,11 +16,17 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities import rank_zero_only
 
-from uura_torch.errors import InputError
-from uura_torch.io.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from uura_torch.errors import InputError, Interrupted
+from uura_torch.io.checkpoint import Checkpoint, as_checkpoint, save_checkpoint
+from uura_torch.io.config import build, plain
 from uura_torch.io.run_folder import claim_folder
+from uura_torch.layers.custom import CHANNEL_MODEL, Custom, check_custom
+from uura_torch.support.fingerprints import fingerprint
+from uura_torch.support.memory import explained_memory
 from uura_torch.support.threads import torch_threads
 from uura_torch.training.callbacks import (
     AtStep,
@@ -32,6 +39,7 @@ from uura_torch.training.config import TrainConfig
 from uura_torch.training.data import FrameDataModule
 from uura_torch.training.learned_module import LearnedModule
 from uura_torch.training.module import UnrolledModule
+from uura_torch.training.stopping import StopRequest
 
 # These do not change what is learned, so a run may resume with other values.
 _FREE_KEYS = ("out", "threads", "save_every", "validate_every")
@@ -41,26 +49,36 @@ _PRODUCTS = ("model.safetensors", FIRST_STAGE, "state.ckpt", "tensorboard")
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's advice on data loaders, which does not apply to simulated batches."""
+    """Run as rank 0, without advice on data loaders, which does not apply to simulated batches."""
     logger = logging.getLogger("lightning.pytorch")
     level = logger.level
     logger.setLevel(logging.WARNING)
+    # Lightning reads the rank from SLURM on import, and only rank 0 writes curves.
+    ranked: Any = rank_zero_only
+    rank, ranked.rank = ranked.rank, 0
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings(
-                "ignore", ".*(many workers|before the epoch ended|LeafSpec|sync_dist).*"
+                "ignore",
+                ".*(many workers|before the epoch ended|LeafSpec|sync_dist|srun|GPU available).*",
             )
             yield
     finally:
         logger.setLevel(level)
+        ranked.rank = rank
 
 
 def _hardware(config: TrainConfig) -> dict[str, Any]:
-    precision = f"{config.precision}-true"
+    accelerator = config.accelerator
+    if accelerator == "auto":
+        # Lightning would also take Apple's MPS or a TPU, which lack complex128.
+        accelerator = "cuda" if torch.cuda.device_count() >= config.devices else "cpu"
     return {
-        "accelerator": config.accelerator,
-        "precision": precision,
+        "accelerator": accelerator,
+        "precision": f"{config.precision}-true",
         "enable_checkpointing": False,
+        # A run starts its own processes. It is no rank of the SLURM job that it may be a task of.
+        "plugins": [LightningEnvironment()],
     }
 
 
@@ -97,7 +115,7 @@ def _trainer(config: TrainConfig, out: Path) -> lightning.Trainer:
         gradient_clip_val=1.0,
         log_every_n_steps=min(10, config.validate_every),
         logger=_logger(out),
-        callbacks=[*callbacks, SaveState(out / "state.ckpt", config.save_every)],
+        callbacks=[*callbacks, SaveState(out / "state.ckpt", config.save_every, StopRequest(out))],
         enable_model_summary=False,
         enable_progress_bar=sys.stdout.isatty(),
         use_distributed_sampler=False,
@@ -125,7 +143,7 @@ def _saved_state(out: Path) -> Path | None:
 
 def _start_from(name: str, module: UnrolledModule | LearnedModule) -> None:
     """Copy a checkpoint's layers, and its channel model if it has one, into ``module``."""
-    loaded = load_checkpoint(name)
+    loaded = as_checkpoint(name)
     pairs: list[tuple[torch.nn.Module, torch.nn.Module]] = [(module.solver, loaded.solver)]
     if isinstance(module, LearnedModule) and loaded.channel_model is not None:
         pairs.append((module.decoder.channel_model, loaded.channel_model))
@@ -154,34 +172,76 @@ def _validate(
         enable_progress_bar=False,
         callbacks=callbacks,
     )
-    return dict(trainer.validate(module, data, verbose=False)[0])
+    try:
+        return dict(trainer.validate(module, data, verbose=False)[0])
+    except SystemExit as error:
+        # Lightning turns Ctrl-C into an exit with status 1.
+        raise KeyboardInterrupt from error
 
 
-def train(config: TrainConfig) -> dict[str, float]:
-    """Train into ``config.out``, resuming what is there; return the final validation figures."""
+def _fit(module: UnrolledModule | LearnedModule, data: FrameDataModule, out: Path) -> None:
+    stop, state = StopRequest(out), _saved_state(out)
+    if state is None:
+        _validate(module, data, out, 0)
+    with stop.listening():
+        try:
+            _trainer(module.config, out).fit(module, data, ckpt_path=state, weights_only=True)
+        except (SystemExit, torch.multiprocessing.ProcessExitedException):
+            # The signal reached a process that had not begun to listen.
+            if stop.number() is None:
+                raise
+        if (number := stop.number()) is not None:
+            saved = f"its state is saved in {out}" if _saved_state(out) else "no step was taken"
+            raise Interrupted(
+                f"training stopped on {signal.Signals(number).name}; {saved}, and the same command "
+                "resumes it",
+                number,
+            )
+
+
+def train(config: TrainConfig, custom: Custom | None = None) -> dict[str, float]:
+    """Train into ``config.out``, resuming what is there; return the final validation figures.
+
+    ``custom`` puts classes of your own in place of ``gradient_step``, ``soft_threshold``,
+    ``stitching_prox``, ``dual_update`` or ``channel_model``.
+    """
+    settings, custom = plain(config), check_custom(custom)
+    if CHANNEL_MODEL in custom and config.channel_model is None:
+        raise InputError(
+            "a custom channel_model trains under a config for 'learned', such as quick"
+        )
+    config = build(TrainConfig, settings)
     if not config.out:
         raise InputError("training needs an output folder: give out=DIR")
-    out, steps = Path(config.out), config.total_steps
-    data = FrameDataModule(config)
-    module = UnrolledModule(config) if config.channel_model is None else LearnedModule(config)
+    out, steps, data = Path(config.out), config.total_steps, FrameDataModule(config)
+    # The seed fixes a user's initial weights too, and leaves the global generator as it was.
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(config.seed)
+        module = (UnrolledModule if config.channel_model is None else LearnedModule)(config, custom)
+    if config.precision == 64:
+        # Lightning would only convert it after loading a saved state into 32 bits.
+        module.double()
     if steps and not any(parameter.requires_grad for parameter in module.parameters()):
         raise InputError("model.frozen leaves nothing to train; use steps=0 to export it as it is")
     if config.init is not None:
         _start_from(config.init, module)
+    inputs = {
+        "custom": custom,
+        "channels": data.source.users,
+        "init": config.init and module.state_dict(),
+    }
+    extra = {f"content of {name}": fingerprint(value) for name, value in inputs.items() if value}
     with (
-        claim_folder(out, "train", config, _FREE_KEYS, _PRODUCTS),
+        claim_folder(out, "train", config, _FREE_KEYS, _PRODUCTS, extra),
         torch_threads(config.threads),
         _quiet_lightning(),
+        explained_memory("training"),
     ):
         if steps:
-            state = _saved_state(out)
-            if state is None:
-                _validate(module, data, out, 0)
-            _trainer(config, out).fit(module, data, ckpt_path=state, weights_only=True)
+            _fit(module, data, out)
         _export(out / "model.safetensors", module)
-        metrics = _validate(
-            module, data, out, steps if steps % config.validate_every or not steps else None
-        )
+        unplotted = steps % config.validate_every or not steps
+        metrics = _validate(module, data, out, steps if unplotted else None)
         logger = _logger(out)
         logger.log_hyperparams(_recorded(config), metrics, step=steps)
         if isinstance(module, UnrolledModule):

@@ -33,7 +33,7 @@ class Sequences(NamedTuple):
 
 
 def _varied(channels: Tensor, generator: torch.Generator) -> Tensor:
-    """Other channels that are just as likely: turned to another angle, mirrored, or off in clock."""
+    """Channels that are just as likely: at another angle, mirrored, or off in clock."""
     num_slots, count, num_antennas = channels.shape
     angle, mirrored, offset, chosen = uniform(generator, 4, count, 1)
     channels = torch.where(mirrored > 0.5, channels.flip(-1), channels)

@@ -34,7 +34,7 @@ class ChannelSource:
     def __init__(self, config: TrainConfig) -> None:
         self.config = config
         self._drops: dict[tuple[Any, ...], Tensor] = {}
-        self._users: dict[bool, Tensor] = {}
+        self.users: dict[bool, Tensor] = {}
         if config.channels is not None:
             self._split(
                 load_channels(Path(config.channels), config.channel_name, config.channel_axes)
@@ -50,7 +50,7 @@ class ChannelSource:
         if any(scenario.grid for scenario in self.config.corners()):
             raise InputError("channels= holds one channel per sub-slot, so it cannot fill a grid")
         # Neighbours in a file are often neighbours in space, so validation takes one block.
-        self._users = {True: users[:-held], False: users[-held:]}
+        self.users = {True: users[:-held], False: users[-held:]}
 
     def scenario(
         self,
@@ -67,9 +67,9 @@ class ChannelSource:
                 whole = isinstance(getattr(base, key), int) or key == "converter_bits"
                 changes[key] = _pick(value[0], value[1], share, whole)
         scenario = Scenario(**base.settings({**changes, "noise_var": 1.0}))
-        if not self._users:
+        if not self.users:
             return scenario
-        count, _, num_slots, num_antennas = self._users[purpose == "training"].shape
+        count, _, num_slots, num_antennas = self.users[purpose == "training"].shape
         return replace(
             scenario,
             num_active=min(scenario.num_active, count),
@@ -86,7 +86,7 @@ class ChannelSource:
         generator: torch.Generator,
     ) -> Tensor | None:
         """``[L, K, M]`` for a frame of ``scenario``, or None if the simulator is to draw them."""
-        if self._users:
+        if self.users:
             return self._from_file(scenario, purpose, generator)
         slow = scenario.channel in ("uma", "umi") and scenario.grid is None
         if slow and purpose == "training" and self.config.channel_model is not None:
@@ -94,7 +94,7 @@ class ChannelSource:
         return None
 
     def _from_file(self, scenario: Scenario, purpose: str, generator: torch.Generator) -> Tensor:
-        users = self._users[purpose == "training"]
+        users = self.users[purpose == "training"]
         chosen = torch.randperm(len(users), generator=generator)[: scenario.num_active]
         first = _random(users.shape[2] - scenario.num_slots + 1, generator)
         channels = users[chosen, _random(users.shape[1], generator)]

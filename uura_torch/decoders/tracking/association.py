@@ -185,7 +185,7 @@ def explained_scene(
     level = idle_quantile(num_antennas, _FALSE_STRANGERS / slot.codebook.size)
     seen = select(seen, torch.isin(seen.indices, indices) | (seen.ratio(basis.shares) > level))
     seen = select(seen, seen.indices.argsort())
-    rows = torch.searchsorted(seen.indices, indices[placed])
+    rows = torch.searchsorted(seen.indices, indices[placed].contiguous())
     prediction, trust = select(as_seen(prediction, scene), placed), trust[placed, None]
     direction, amplitude, along_variance = prediction.parts()
     means = torch.zeros_like(seen.values)

@@ -35,7 +35,7 @@ _SPARE_CLASSES = 0.1
 _BEST_STANDING = 8.0
 _WORST_STANDING = -12.0
 _MIN_TRUST = 0.3
-SWEEPS = 40
+SWEEPS = 60
 _RECENT = 8
 # One class in one sub-slot adds at most this many nats to either channel model's lead.
 _MAX_LEAD = 10.0
@@ -253,19 +253,18 @@ class TrackingDecoder(Decoder[TrackingState]):
         return state._replace(classes=classes, model=model, lead=lead), scene, outcome
 
     def _estimate(
-        self, indices: Tensor, gains: Tensor, confidence: Tensor, evidence: Tensor
+        self, indices: Tensor, gains: Tensor, confidence: Tensor, evidence: Tensor, final: bool = False
     ) -> Estimate:
         """Keep the likeliest classes: whole messages first, then by evidence."""
         confidence = confidence * evidence.sigmoid() * (indices != ERASED).all(1)
         order = evidence.argsort(descending=True, stable=True)
         order = order[(indices[order] == ERASED).any(1).argsort(stable=True)]
         order = order[evidence[order] > 0] if self.num_active is None else order[: self.num_active]
-        return Estimate(
-            indices[order],
-            gains[order].sum(-1),
-            confidence[order],
-            doubt_notices(confidence[order]),
-        )
+        confidence = confidence[order]
+        # A user who is known to be there, and has no class, is a message that is surely lost.
+        everyone = torch.nn.functional.pad(confidence, (0, max((self.num_active or 0) - len(order), 0)))
+        notices = doubt_notices(everyone if final else confidence)
+        return Estimate(indices[order], gains[order].sum(-1), confidence, notices)
 
     def read(self, state: TrackingState) -> Estimate:
         classes = state.classes
@@ -281,17 +280,28 @@ class TrackingDecoder(Decoder[TrackingState]):
         tracks = gather(state.records, classes.serial, classes.gain, state.motion)
         model = state.model.suited_to(state.motion) if state.lead > 0 else FixedModel()
         scenes = [record.scene for record in state.records]
+        return self.final_pass(tracks, scenes, model, state.aliases)
+
+    def final_pass(
+        self,
+        tracks: Tracks,
+        scenes: list[Scene],
+        model: FixedModel,
+        aliases: Aliases | None,
+        search: bool = True,
+    ) -> Estimate:
+        """The messages after smoothing ``tracks``; ``search`` also looks for further users."""
         tracks, certainty = smooth(
-            tracks, scenes, model, state.aliases, self.num_active, self.sweeps
+            tracks, scenes, model, aliases, self.num_active, self.sweeps, search
         )
-        if state.aliases is not None and len(tracks.gain):
-            tracks, certainty = state.aliases.merge(tracks, certainty, scenes)
+        if aliases is not None and len(tracks.gain):
+            tracks, certainty = aliases.merge(tracks, certainty, scenes)
         trust = tracks.measurements.trust
         evidence, certainty = tracks.evidence.sum(1), certainty * trust.prod(1)
         # Listing a message lowers P_md + P_fa only if it is more likely right than wrong.
         doubtful = (trust == trust.amin(1, True)) & (certainty * evidence.sigmoid() < 0.5)[:, None]
         indices = tracks.indices.masked_fill(doubtful | (trust < _MIN_TRUST), ERASED)
-        estimate = self._estimate(indices, tracks.gain, certainty, evidence)
+        estimate = self._estimate(indices, tracks.gain, certainty, evidence, final=True)
         return estimate._replace(notices=_late_notices(tracks) + estimate.notices)
 
 

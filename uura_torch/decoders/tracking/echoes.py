@@ -65,7 +65,7 @@ class Aliases:
         return aliases if len(aliases.offsets) > 1 else None
 
     def within(self, slot: SubSlot) -> "Aliases | None":
-        """These aliases, unless the sub-slot has another codebook, in which no offset carries on."""
+        """These aliases, unless the sub-slot has another codebook, where no offset carries on."""
         other = slot.codebook.flat
         same = (
             isinstance(other, DFTCodebook)

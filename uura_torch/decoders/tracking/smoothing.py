@@ -111,6 +111,7 @@ def smooth(
     aliases: Aliases | None,
     num_active: int | None,
     max_sweeps: int,
+    search: bool,
 ) -> tuple[Tracks, Tensor]:
     """Sweep until nothing changes, at most ``max_sweeps`` times; ``scenes`` is updated in place.
 
@@ -142,7 +143,7 @@ def smooth(
         stalled = 0 if progress > best + _LEAST_PROGRESS or upheaval else stalled + 1
         best, tried = (progress, tried[:0]) if upheaval else (max(best, progress), tried)
         report_status(f"final pass, sweep {count + 1}: {int(credible.sum())} users")
-        complete = num_active is not None and found_users >= num_active
+        complete = not search or (num_active is not None and found_users >= num_active)
         searching = not complete and (count == 0 or (stalled == 0 and stable) or searching)
         tracks = tracks.refitted(basis.shares)
         tracks, users = select(tracks, alive), select(tracks, credible)

@@ -1,7 +1,7 @@
 """Error curves from the rows of a sweep."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from uura_torch.evaluation.sweeps.config import GENIES, PREDICTED
+from uura_torch.evaluation.sweeps.config import CHANNEL_REFERENCES, GAIN_REFERENCES
 from uura_torch.evaluation.sweeps.summary import Row
 from uura_torch.io.atomic import atomic_path
 
@@ -24,7 +24,27 @@ _NAMES = {
     "p_e": "P_e = P_md + P_fa",
     "detection_error": "detection error, first sub-slot",
 }
-_REFERENCE_STYLES = dict(zip((PREDICTED, *GENIES), ("-", "--", ":"), strict=True))
+_REFERENCE_STYLES = dict(
+    zip(
+        (*GAIN_REFERENCES, *CHANNEL_REFERENCES),
+        ("-", "--", ":", "-.", (0, (6, 2, 1, 2, 1, 2))),
+        strict=True,
+    )
+)
+MARKERS = "osD^P*hX"
+
+
+def axis_name(key: str) -> str:
+    """The label of an axis that shows a field or a column."""
+    return _NAMES.get(key, key)
+
+
+def add_legend(figure: Figure, entries: Mapping[str, Any]) -> None:
+    """Labels are the user's text: neither ``$`` nor a leading ``_`` may mean anything here."""
+    labels = [f" {name}" for name in entries]
+    box = figure.legend(list(entries.values()), labels, loc="outside right upper", fontsize=8)
+    for text in box.get_texts():
+        text.set_parse_math(False)
 
 
 def save_figure(figure: Figure, stem: Path) -> None:
@@ -48,7 +68,7 @@ def _draw(axes: Axes, places: list[float], rows: list[Row], metric: str, marker:
     if style := _REFERENCE_STYLES.get(rows[0]["decoder"]):
         shape = "_" if len(rows) == 1 else ""
         return axes.plot(
-            places, values, style, color="0.45", linewidth=1, marker=shape, markersize=14
+            places, values, linestyle=style, color="0.45", linewidth=1, marker=shape, markersize=14
         )[0]
     below = [v - (row[f"{metric}_low"] or 0) for v, row in zip(values, rows, strict=True)]
     above = [(row[f"{metric}_high"] or nan) - v for v, row in zip(values, rows, strict=True)]
@@ -56,7 +76,15 @@ def _draw(axes: Axes, places: list[float], rows: list[Row], metric: str, marker:
     colour = bars[0].get_color()
     for place, row in zip(places, rows, strict=True):
         if row[metric] == 0:
-            axes.plot(place, row[f"{metric}_high"], "v", color=colour, markerfacecolor="none")
+            # Its upper limit can be wider than a neighbour's value, so it goes under all of them.
+            axes.plot(
+                place,
+                0.025,
+                "v",
+                color=colour,
+                markerfacecolor="none",
+                transform=axes.get_xaxis_transform(),
+            )
         elif row[metric] is None:
             axes.plot(place, 0.02, "x", color=colour, transform=axes.get_xaxis_transform())
     return bars
@@ -71,30 +99,21 @@ def error_figure(rows: Sequence[Row], swept: Sequence[str], metric: str = "p_e")
     numeric = all(isinstance(row[key], int | float) for row in rows)
     names = list(dict.fromkeys(str(row[key]) for row in rows))
     legend: dict[str, Any] = {}
-    for (label, line), marker in zip(lines.items(), cycle("osD^P*hX")):
+    for (label, line), marker in zip(lines.items(), cycle(MARKERS)):
+        line = sorted(line, key=lambda row: row[key]) if numeric else line
         places = [row[key] if numeric else names.index(str(row[key])) for row in line]
         name = line[0]["decoder"] if line[0]["decoder"] in _REFERENCE_STYLES else label
         legend[name] = _draw(axes, places, line, metric, marker)
     if not numeric:
         axes.set_xticks(range(len(names)), names, parse_math=False, rotation=20, ha="right")
-    shown = [
-        row[f"{metric}_low"] or row[f"{metric}_high"]
-        for row in rows
-        if row["frames"] and row[f"{metric}_high"]
-    ]
-    axes.set_ylim(min([*shown, 0.1]) / 2, 2.5)
-    axes.set(yscale="log", xlabel=_NAMES.get(key, key), ylabel=_NAMES.get(metric, metric))
+    shown = [row[f"{metric}_low"] or row[metric] for row in rows if row["frames"] and row[metric]]
+    axes.set_ylim(min([*shown, 0.1]) / 3, 2.5)
+    axes.set(yscale="log", xlabel=axis_name(key), ylabel=axis_name(metric))
     axes.grid(alpha=0.3, which="both")
-    # Labels are the user's text: neither `$` nor a leading `_` may mean anything to Matplotlib.
-    box = figure.legend(
-        list(legend.values()),
-        [f" {name}" for name in legend],
-        loc="outside right upper",
-        fontsize=8,
-    )
-    for text in box.get_texts():
-        text.set_parse_math(False)
+    add_legend(figure, legend)
     figure.supxlabel(
-        "bars: 95% intervals over frames    ▽: no errors, upper limit    ×: skipped", fontsize=7
+        "bars: 95% intervals over frames    ▽: no error (its upper limit is in results.csv)    "
+        "×: skipped",
+        fontsize=7,
     )
     return figure

@@ -6,13 +6,29 @@ from typing import Any
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-_ELEMENTWISE = {"mul", "div", "addcmul", "lerp", "pow", "reciprocal", "sqrt", "rsqrt", "log", "exp"}
+_ELEMENTWISE = {
+    *("mul", "div", "addcmul", "addcdiv", "lerp", "pow", "reciprocal", "sqrt", "rsqrt"),
+    *("log", "log1p", "log10", "exp", "sigmoid", "tanh", "sin", "cos", "asinh", "_softmax"),
+}
+# In units of n³: tridiagonal QR with vectors, Golub-Reinsch, and LU.
+_CUBIC = {"_linalg_eigh": 4.5, "_linalg_svd": 10.5, "_linalg_solve_ex": 1 / 3, "linalg_inv_ex": 1}
+_PRODUCTS = ("mm", "bmm", "mv", "addmv", "addmm", "baddbmm", "dot", "vdot")
 
 
 def _field_multiplications(name: str, arguments: list[Tensor], output: Tensor) -> float:
     """The textbook count, in multiplications of the operands' own field."""
-    if name in ("mm", "bmm", "mv", "addmv", "addmm", "dot", "vdot"):
+    if name in _PRODUCTS:
         return output.numel() * arguments[-2].shape[-1]
+    if name == "addr":
+        return output.numel()
+    if name in ("linalg_vector_norm", "prod", "cumprod", "var", "std"):
+        return arguments[0].numel() / (2 if arguments[0].is_complex() else 1)
+    if name in ("abs", "sgn", "angle") and arguments[0].is_complex():
+        return output.numel() * 3 / 4
+    if name == "_cdist_forward":
+        return output.numel() * arguments[0].shape[-1]
+    if name in _CUBIC:
+        return _CUBIC[name] * arguments[0].numel() * min(arguments[0].shape[-2:])
     if name == "linalg_cholesky_ex":
         return output.numel() * output.shape[-1] / 6
     if name == "cholesky_inverse":
@@ -50,4 +66,6 @@ class MultiplicationCounter(TorchDispatchMode):
             else:
                 weight = 4 if complex_operands or output.is_complex() else 1
             self.total += weight * _field_multiplications(name, tensors, output)
+            if name in ("add", "sub") and (kwargs or {}).get("alpha", 1) not in (1, -1):
+                self.total += output.numel() * (2 if output.is_complex() else 1)
         return result

@@ -1,22 +1,27 @@
-"""The typed config of a sweep, and its expansion into points and contenders."""
+"""The typed config of a sweep, its points and its contenders."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from uura_torch.errors import InputError
 from uura_torch.io.config import build
 from uura_torch.io.versions import FORMAT_VERSIONS
 from uura_torch.model.tree_code import PAPER_PARITY
-from uura_torch.receiver.registry import make_decoder
 from uura_torch.simulation import Scenario
-from uura_torch.support.checks import as_choice, as_count
+from uura_torch.support.checks import as_choice, as_count, as_number, as_positive
 
 GENIES = {"genie": "matching", "genie_nearest": "nearest"}
 PREDICTED = "predicted"
-CALLABLE = "callable:"
+TRACKING_GENIE = "genie_tracking"
+LONE_USER = "lone_user"
+GAIN_REFERENCES = (PREDICTED, *GENIES)
+CHANNEL_REFERENCES = (LONE_USER, TRACKING_GENIE)
+CHANNEL_DECODERS = ("tracking", "learned")
 _MAX_CELLS = 100_000
+_EASIER_UPWARDS = ("ebn0_db", "snr_db", "num_antennas", "codeword_length", "rho", "channel_uses")
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,35 @@ class DecoderEntry:
     options: dict[str, Any] = field(default_factory=dict)
     grid: dict[str, list[Any]] = field(default_factory=dict)
     scenario: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Search:
+    """Where P_e crosses ``target``, along ``field`` in steps of ``step`` from ``start``."""
+
+    start: list[float] = dataclasses.field(default_factory=lambda: [0.0])
+    """One value, or one for each sweep point."""
+    field: str = "ebn0_db"
+    target: float = 0.05
+    step: float = 0.2
+    max_steps: int = 100
+
+    def __post_init__(self) -> None:
+        as_choice("search.field", self.field, [each.name for each in dataclasses.fields(Scenario)])
+        as_number("search.target", as_positive("search.target", self.target), 0, 2)
+        as_positive("search.step", self.step)
+        as_count("search.max_steps", self.max_steps, 1)
+
+    @property
+    def harder(self) -> str:
+        """Whether errors grow as the field goes ``up`` or ``down``."""
+        return "down" if self.field in _EASIER_UPWARDS else "up"
+
+    def value(self, point: int, steps: float) -> float:
+        """The field's value, that many steps harder than the start."""
+        sign = 1 if self.harder == "up" else -1
+        value = round(self.start[point % len(self.start)] + sign * steps * self.step, 9)
+        return int(value) if value.is_integer() else value
 
 
 @dataclass(frozen=True)
@@ -49,6 +83,11 @@ class EvaluateConfig:
     workers: int = 1
     scheduler: str | None = None
     out: str | None = None
+    detectors: list[DecoderEntry] = field(default_factory=list)
+    channel: str | None = None
+    search: Search | None = None
+    with_genie: bool = True
+    max_messages: int | None = None
 
     def __post_init__(self) -> None:
         as_count("seed", self.seed, 0, 2**53)
@@ -56,31 +95,80 @@ class EvaluateConfig:
         as_count("min_frames", self.min_frames, 1)
         as_count("max_frames", self.max_frames, 1, 2**29)
         as_count("workers", self.workers, 1, 1024)
-        if self.target_errors is not None:
-            as_count("target_errors", self.target_errors, 1)
+        for name in ("target_errors", "max_messages"):
+            if getattr(self, name) is not None:
+                as_count(name, getattr(self, name), 1)
+
+    def frame_cap(self, num_active: int) -> int:
+        """The frames that a point takes if errors do not stop it."""
+        if self.max_messages is None or num_active == 0:
+            return self.max_frames
+        return min(self.max_frames, max(-(-self.max_messages // num_active), self.min_frames))
 
     def points(self) -> list[dict[str, Any]]:
         """Every combination of the swept values; the first field changes fastest."""
-        return _combinations("sweep", self.sweep)
+        return combinations("sweep", self.sweep)
 
     def check_sweep(self) -> None:
         """Refuse a swept field or value that makes no valid scenario, or changes nothing."""
         for point in self.points():
             build(Scenario, self.scenario.settings(point))
-        if "snr_db" in self.sweep and (
-            self.scenario.ebn0_db is not None or "ebn0_db" in self.sweep
-        ):
+        varied = [*self.sweep, *([self.search.field] if self.search else [])]
+        if self.search is not None:
+            if self.search.field in self.sweep:
+                raise InputError(f"{self.search.field} is searched, so it cannot be swept as well")
+            if len(self.search.start) not in (1, len(self.points())):
+                raise InputError("search.start needs one value, or one for each sweep point")
+            for number, point in enumerate(self.points()):
+                first = {**point, self.search.field: self.search.value(number, 0)}
+                build(Scenario, self.scenario.settings(first))
+        if "snr_db" in varied and (self.scenario.ebn0_db is not None or "ebn0_db" in varied):
             raise InputError("ebn0_db overrides snr_db, so sweeping snr_db would change nothing")
+
+
+class Origin(NamedTuple):
+    """Fingerprints of the code behind a line: the user's, if any, and the library's."""
+
+    user: str
+    library: str
+    unchanged: bool
+    """Whether release 0.1, which recorded no fingerprint, gave the same figures."""
+
+    def in_first_release(self) -> tuple[str | None, str]:
+        """What to take as the origin of a frame that release 0.1 counted."""
+        return (self.user, self.library) if self.unchanged else (None, "0.1")
 
 
 class Contender(NamedTuple):
     """One line of the results: a decoder's name or a user's callable, with all its settings."""
 
     label: str
-    decoder: str | Callable[..., Any]
+    decoder: Any
+    """A name, a callable or a scheme."""
     known_count: bool
     options: dict[str, Any]
     changes: dict[str, Any]
+    detects: bool = False
+    """Whether it is a detector, which only gets the first sub-slot."""
+    channel: Callable[..., Any] | None = None
+
+    @property
+    def is_reference(self) -> bool:
+        """Whether it reads the truth."""
+        return isinstance(self.decoder, str) and self.decoder in (*GENIES, TRACKING_GENIE)
+
+    @property
+    def by_channel(self) -> bool:
+        """Whether the references of a receiver that learns the channels apply to it."""
+        ours = isinstance(self.decoder, str)
+        return not self.detects and (not ours or self.decoder in CHANNEL_DECODERS)
+
+    @property
+    def by_gain(self) -> bool:
+        """Whether those of stitching by gain do. A user's function may be of either kind."""
+        return not self.detects and (
+            callable(self.decoder) or self.decoder in ("paper", "unrolled", "separate", "spatial")
+        )
 
     def scenario(self, base: Scenario, point: Mapping[str, Any]) -> Scenario:
         """The scenario of its frames. ``coupled`` gets the paper's tree code unless one is set."""
@@ -91,7 +179,8 @@ class Contender(NamedTuple):
         return build(Scenario, settings)
 
 
-def _combinations(name: str, axes: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+def combinations(name: str, axes: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    """Every choice of one value on each axis; the first axis changes fastest."""
     count = 1
     for key, values in axes.items():
         if not values:
@@ -100,38 +189,3 @@ def _combinations(name: str, axes: Mapping[str, list[Any]]) -> list[dict[str, An
     as_count(f"the number of {name} points", count, 1, _MAX_CELLS)
     slowest_first = itertools.product(*reversed(list(axes.values())))
     return [dict(zip(axes, reversed(values), strict=True)) for values in slowest_first]
-
-
-def contenders(
-    config: EvaluateConfig, callables: Mapping[int, Callable[..., Any]]
-) -> list[Contender]:
-    """The config's decoders (``callables`` by position), then the references that it lacks."""
-    found = []
-    for position, entry in enumerate(config.decoders):
-        known = config.known_count if entry.known_count is None else entry.known_count
-        for key in entry.scenario:
-            as_choice("scenario key", key, asdict(config.scenario))
-        if entry.name.startswith(CALLABLE) and position not in callables:
-            raise InputError(f"{entry.name!r} stands for a Python callable: pass it to evaluate()")
-        for varied in _combinations("grid", entry.grid):
-            options = {**entry.options, **varied}
-            if position not in callables:
-                make_decoder(entry.name, None, options)
-            label = " ".join([entry.label or entry.name, *(f"{k}={v}" for k, v in varied.items())])
-            found.append(
-                Contender(
-                    label, callables.get(position, entry.name), known, options, entry.scenario
-                )
-            )
-    plain = any(c.decoder == "paper" and not c.options and not c.changes for c in found)
-    if config.with_paper and not plain:
-        label = "paper (defaults)" if any(c.label == "paper" for c in found) else "paper"
-        found.append(Contender(label, "paper", config.known_count, {}, {}))
-    found += [Contender(name, name, True, {}, {}) for name in GENIES]
-    labels = [PREDICTED, *(contender.label for contender in found)]
-    for label in labels:
-        if labels.count(label) > 1:
-            raise InputError(
-                f"two lines of the results are called {label!r}; give each its own label"
-            )
-    return found

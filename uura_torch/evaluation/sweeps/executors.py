@@ -6,21 +6,26 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import loky
 
-from uura_torch.errors import InputError
+from uura_torch.errors import InputError, WorkerError
 from uura_torch.evaluation.sweeps.tasks import Task, run_task
 
 _TASKS_PER_WORKER = 3
 _CONNECT_SECONDS = 10
+_WORKER_SECONDS = 20
+_ADVICE = ", perhaps for lack of memory; the finished frames are kept, and the same command resumes"
 
 Runner = Callable[[Iterable[Task]], Iterator[tuple[Task, Any]]]
 
 
-def _in_order(submit: Callable[[Task], Any], window: Callable[[], int]) -> Runner:
+def _in_order(
+    submit: Callable[[Task], Any], window: Callable[[], int], result: Callable[[Any], Any]
+) -> Runner:
     """Keep ``window()`` tasks in flight, and yield results in the order of the tasks."""
 
     def run(tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
@@ -29,9 +34,9 @@ def _in_order(submit: Callable[[Task], Any], window: Callable[[], int]) -> Runne
             waiting.append((task, submit(task)))
             while len(waiting) >= window():
                 oldest, future = waiting.popleft()
-                yield oldest, future.result()
+                yield oldest, result(future)
         for task, future in waiting:
-            yield task, future.result()
+            yield task, result(future)
 
     return run
 
@@ -48,23 +53,59 @@ def _start_worker(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def _patient(client: Any) -> Callable[[Any], Any]:
+    """Wait for a future's result for as long as the cluster has a worker."""
+
+    def result(future: Any) -> Any:
+        empty_since = time.monotonic()
+        while True:
+            try:
+                return future.result(timeout=1)
+            except TimeoutError:
+                if future.done():
+                    raise
+            if client.nthreads():
+                empty_since = time.monotonic()
+            elif time.monotonic() - empty_since > _WORKER_SECONDS:
+                raise WorkerError(
+                    f"the Dask scheduler has had no worker for {_WORKER_SECONDS} s; start some, "
+                    "and "
+                    "the same command resumes"
+                )
+
+    return result
+
+
 @contextmanager
-def _dask_runner(address: str) -> Iterator[Runner]:
+def _dask_runner(scheduler: Any) -> Iterator[Runner]:
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
+        from distributed.comm import CommClosedError
     except ImportError as error:
         raise InputError(
             "scheduler= needs the extra 'dask' (pip install 'dask[distributed]')"
         ) from error
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach the Dask scheduler at {address!r}: {error}") from error
-    with client:
-        yield _in_order(
-            lambda task: client.submit(_run_boxed, _Box(task), pure=False),
-            lambda: _TASKS_PER_WORKER * max(len(client.nthreads()), 1),
-        )
+    with ExitStack() as stack:
+        client = scheduler
+        if isinstance(scheduler, str):
+            try:
+                client = stack.enter_context(
+                    Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+                )
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"cannot reach the Dask scheduler at {scheduler!r}: {error}"
+                ) from error
+        try:
+            yield _in_order(
+                lambda task: client.submit(_run_boxed, _Box(task), pure=False),
+                lambda: _TASKS_PER_WORKER * max(len(client.nthreads()), 1),
+                _patient(client),
+            )
+        except KilledWorker as error:
+            raise WorkerError(f"a frame killed every Dask worker that ran it{_ADVICE}") from error
+        except (CommClosedError, CancelledError) as error:
+            raise WorkerError("the Dask scheduler went away; the same command resumes") from error
 
 
 class _Box:
@@ -79,7 +120,7 @@ def _run_boxed(box: _Box) -> Any:
 
 
 @contextmanager
-def open_runner(workers: int, scheduler: str | None) -> Iterator[Runner]:
+def open_runner(workers: int, scheduler: Any) -> Iterator[Runner]:
     """A function from tasks to (task, result) pairs in the same order."""
     if scheduler is not None:
         with _dask_runner(scheduler) as runner:
@@ -93,7 +134,11 @@ def open_runner(workers: int, scheduler: str | None) -> Iterator[Runner]:
         )
         try:
             yield _in_order(
-                lambda task: pool.submit(run_task, task), lambda: _TASKS_PER_WORKER * workers
+                lambda task: pool.submit(run_task, task),
+                lambda: _TASKS_PER_WORKER * workers,
+                lambda future: future.result(),
             )
+        except loky.BrokenProcessPool as error:
+            raise WorkerError(f"a worker process died{_ADVICE}") from error
         finally:
             pool.shutdown(wait=True, kill_workers=True)

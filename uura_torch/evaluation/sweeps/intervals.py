@@ -12,6 +12,11 @@ _TAIL = 0.025
 _EXTRA_FREEDOM = 4
 
 
+def unseen_share(num_frames: int) -> float:
+    """The largest share of frames that ``num_frames`` can miss altogether, at 95%."""
+    return 1 - _TAIL ** (1 / max(num_frames, 1))
+
+
 def frame_interval(values: Any, maximum: float = 1.0) -> tuple[float, float]:
     """95% interval for the mean of per-frame rates that lie in ``[0, maximum]``.
 
@@ -24,7 +29,7 @@ def frame_interval(values: Any, maximum: float = 1.0) -> tuple[float, float]:
         raise InputError(f"frame_interval needs at least one value, all between 0 and {maximum:g}")
     count, mean = len(shares), float(shares.mean())
     if np.ptp(shares) == 0:
-        unseen = 1 - _TAIL ** (1 / count)
+        unseen = unseen_share(count)
         return maximum * mean * (1 - unseen), maximum * (mean + (1 - mean) * unseen)
     # Satterthwaite: a variance that rests on a few bad frames has few degrees of freedom.
     freedom = min(

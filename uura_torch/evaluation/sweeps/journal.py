@@ -2,42 +2,53 @@
 
 import json
 from collections import defaultdict
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from uura_torch.errors import InputError
-from uura_torch.evaluation.sweeps.config import EvaluateConfig
+from uura_torch.errors import InputError, UuraWarning
+from uura_torch.evaluation.sweeps.config import EvaluateConfig, Origin
 from uura_torch.evaluation.sweeps.metrics import Figures
+from uura_torch.evaluation.sweeps.stopping import Cell
+from uura_torch.support.notices import notify
 
-
-@dataclass
-class Cell:
-    """One contender at one sweep point: frames 0, 1, 2, … without gaps."""
-
-    frames: list[Figures] = field(default_factory=list)
-    errors: int = 0
-    skipped: str | None = None
+Point = int | str
+"""A sweep point's number, or in a search that number and the step."""
 
 
 class Journal:
     """A frame counts only if it is the next one of a cell that is not done.
 
     So the counts depend on the config alone, whatever ran ahead, ran twice or was interrupted.
+    Each line names the code that produced it, and a cell never mixes two.
     """
 
-    def __init__(self, config: EvaluateConfig, path: Path | None) -> None:
-        self.config, self.path = config, path
-        self.cells: dict[tuple[int, str], Cell] = defaultdict(Cell)
+    def __init__(
+        self, config: EvaluateConfig, path: Path | None, origins: Mapping[str, Origin] | None = None
+    ) -> None:
+        self.config, self.path, self.origins = config, path, origins or {}
+        self.cells: dict[tuple[Point, str], Cell] = defaultdict(lambda: Cell(config))
         if path is not None and path.exists():
             self._replay(path)
 
-    def _replay(self, path: Path) -> None:
-        content = path.read_bytes()
+    def _read(self, path: Path) -> dict[tuple[Point, str], dict[Any, Cell]]:
+        """Each cell's frames by the code that produced them, the most recent code last."""
+        content, found = path.read_bytes(), defaultdict(dict)  # type: ignore[var-annotated]
         whole = content.rfind(b"\n") + 1
         for number, line in enumerate(content[:whole].splitlines(), 1):
             try:
                 entry = json.loads(line)
-                self._accept(entry["point"], entry["decoder"], entry["frame"], entry["result"])
+                # Release 0.1 wrote down failures, which may have been passing ones.
+                if not isinstance(entry["result"], str):
+                    origin = self.origins.get(entry["decoder"])
+                    by = (
+                        tuple(entry["by"])
+                        if "by" in entry
+                        else origin and origin.in_first_release()
+                    )
+                    versions = found[entry["point"], entry["decoder"]]
+                    cell = versions[by] = versions.pop(by, None) or Cell(self.config)
+                    cell.count(entry["frame"], entry["result"])
             except (ValueError, LookupError, TypeError) as error:
                 raise InputError(
                     f"{path}, line {number}, is damaged; delete that line to go on"
@@ -45,45 +56,65 @@ class Journal:
         # A kill can leave half a line. That frame is simply run again.
         with path.open("r+b") as file:
             file.truncate(whole)
+        return found
 
-    def done(self, point: int, label: str) -> bool:
+    def _replay(self, path: Path) -> None:
+        kept, again = set(), set()
+        for (point, label), versions in self._read(path).items():
+            origin = self.origins.get(label)
+            current = origin and (origin.user, origin.library)
+            if current in versions:
+                self.cells[point, label] = versions[current]
+                continue
+            same_user = [
+                cell
+                for by, cell in versions.items()
+                if origin and by and by[0] in (origin.user, None)
+            ]
+            if finished := [cell for cell in same_user if cell.frames_left() == 0]:
+                self.cells[point, label], finished[-1].earlier_code = finished[-1], True
+                kept.add(label)
+            elif origin is not None:
+                again.add(label)
+        if again:
+            notify(
+                UuraWarning(
+                    f"the code behind {', '.join(map(repr, sorted(again)))} has changed since "
+                    f"{path} was "
+                    "written, so those frames are run again; the old lines stay in the file, "
+                    "uncounted"
+                )
+            )
+        if kept:
+            notify(
+                UuraWarning(
+                    f"finished points of {', '.join(map(repr, sorted(kept)))} come from earlier "
+                    "code, as "
+                    "the column 'code' says; choose another out= to measure today's"
+                )
+            )
+
+    def done(self, point: Point, label: str) -> bool:
         """Whether the cell was skipped, or has reached the frame cap or its target of errors."""
-        cell, config = self.cells[point, label], self.config
-        enough = config.target_errors is not None and cell.errors >= config.target_errors
-        frames = len(cell.frames)
-        return (
-            bool(cell.skipped)
-            or frames >= config.max_frames
-            or (enough and frames >= config.min_frames)
-        )
+        return self.cells[point, label].frames_left() == 0
 
-    def _accept(self, point: int, label: str, frame: int, result: Figures | str) -> bool:
+    def add(self, point: Point, label: str, frame: int, result: Figures | str) -> None:
+        """Count a frame's figures and write them down, or note why the cell is skipped.
+
+        A reason is not written: it may not hold next time, or on another machine.
+        """
         cell = self.cells[point, label]
-        if self.done(point, label) or frame != len(cell.frames):
-            return False
         if isinstance(result, str):
-            cell.skipped = result
-        else:
-            cell.errors += int(result["errors"] or 0)
-            cell.frames.append(result)
-        return True
-
-    def add(self, point: int, label: str, frame: int, result: Figures | str) -> None:
-        """Count a frame's figures, or a reason for skipping the cell, and write it down."""
-        if self._accept(point, label, frame, result) and self.path is not None:
-            entry = {"point": point, "decoder": label, "frame": frame, "result": result}
+            if not self.done(point, label) and frame == len(cell.frames):
+                cell.skipped = result
+        elif cell.count(frame, result) and self.path is not None:
+            entry: dict[str, Any] = {
+                "point": point,
+                "decoder": label,
+                "frame": frame,
+                "result": result,
+            }
+            if (origin := self.origins.get(label)) is not None:
+                entry["by"] = [origin.user, origin.library]
             with self.path.open("a", encoding="utf-8") as file:
                 file.write(json.dumps(entry) + "\n")
-
-    def frames_left(self, point: int, label: str) -> int:
-        """An estimate from the error rate so far, for the progress bar."""
-        cell, config = self.cells[point, label], self.config
-        if self.done(point, label):
-            return 0
-        needed = config.max_frames
-        if config.target_errors is not None and cell.errors:
-            needed = min(
-                needed,
-                max(config.min_frames, len(cell.frames) * config.target_errors // cell.errors),
-            )
-        return max(needed - len(cell.frames), 1)

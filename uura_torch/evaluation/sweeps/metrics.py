@@ -1,7 +1,6 @@
 """One decoder on one frame, and the figures taken from it."""
 
 import copy
-import inspect
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -10,12 +9,15 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from uura_torch.model.messages import ERASED, score
+from uura_torch.decoders.tracking.copies import agreements as agreeing
+from uura_torch.evaluation.sweeps.calibration import calibration_counts
+from uura_torch.evaluation.sweeps.schemes import accepted
+from uura_torch.model.messages import ERASED, Score, score
 from uura_torch.receiver.api import Stream
 from uura_torch.simulation import SimulatedFrame
 from uura_torch.support.checks import as_integers
 
-Figures = dict[str, float | None]
+Figures = dict[str, Any]
 
 
 class Run(NamedTuple):
@@ -28,6 +30,7 @@ class Run(NamedTuple):
     seconds: float | None = None
     first_bits_slot: int | None = None
     first_bits_seconds: float | None = None
+    confidence: Tensor | None = None
 
 
 def run_stream(
@@ -63,6 +66,7 @@ def run_stream(
         seconds,
         first_slot,
         first_seconds,
+        result.confidence,
     )
 
 
@@ -73,12 +77,8 @@ def run_callable(
     options: Mapping[str, Any],
 ) -> Run:
     """Call ``function(y, codebook, noise_var)``, with whichever known facts it accepts."""
-    parameters = inspect.signature(function).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     offered = {"num_active": num_active, "slot_power": frame.slot_power.clone(), "grid": frame.grid}
-    keywords = {
-        k: v for k, v in offered.items() if v is not None and (takes_any or k in parameters)
-    }
+    keywords = accepted(function, offered)
     start = time.perf_counter()
     output = function(
         copy.deepcopy(frame.y), frame.codebook, frame.noise_var, **keywords, **options
@@ -88,12 +88,18 @@ def run_callable(
     indices = as_integers("the decoder's output", rows)
     if indices.numel() == 0:
         indices = indices.view(0, len(frame.y))
-    return Run(indices, seconds=seconds, first_bits_slot=len(frame.y), first_bits_seconds=seconds)
+    return Run(
+        indices,
+        seconds=seconds,
+        first_bits_slot=len(frame.y),
+        first_bits_seconds=seconds,
+        confidence=getattr(output, "confidence", None),
+    )
 
 
 def sub_block_error(indices: Tensor, sent: Tensor) -> float:
     """Share of the sent sub-blocks that are wrong once rows and users are paired at their best."""
-    agreements = (indices[:, None] == sent).sum(-1).numpy()
+    agreements = agreeing(indices, sent).numpy()
     return (
         1 - agreements[linear_sum_assignment(agreements, maximize=True)].sum() / sent.numel()
         if len(sent)
@@ -101,10 +107,16 @@ def sub_block_error(indices: Tensor, sent: Tensor) -> float:
     )
 
 
+def error_figures(found: Score) -> Figures:
+    """The figures that every kind of contender has."""
+    rates = {name: getattr(found, name) for name in ("p_md", "p_fa", "p_e")}
+    return {"messages": found.sent, "errors": found.missed + found.false, **rates}
+
+
 def measure(run: Run, frame: SimulatedFrame) -> Figures:
     """The figures of one frame."""
     sent = frame.true_indices
-    final = score(run.indices, sent)
+    errors = error_figures(score(run.indices, sent))
     first_list = run.indices[:, 0] if run.first_list is None else run.first_list
     mse = None
     if run.gamma is not None:
@@ -112,11 +124,10 @@ def measure(run: Run, frame: SimulatedFrame) -> Figures:
             ((run.gamma - torch.cat(list(frame.true_gamma()))) / frame.noise_var).square().mean()
         )
     return {
-        "messages": final.sent,
-        "errors": final.missed + final.false,
-        "p_md": final.p_md,
-        "p_fa": final.p_fa,
-        "p_e": final.p_e,
+        **errors,
+        "calibration": None
+        if run.confidence is None
+        else calibration_counts(run.indices, run.confidence, sent),
         "p_e_provisional": None if run.provisional is None else score(run.provisional, sent).p_e,
         "sub_block_error": float(sub_block_error(run.indices, sent)),
         "detection_error": score(first_list[first_list != ERASED, None], sent[:, :1]).p_e,

@@ -1,123 +1,173 @@
 """``evaluate``: run decoders over a sweep, on the same frames, until each has enough."""
 
-import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, is_dataclass
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-from torch import Tensor
+from typing import Any, NamedTuple
 
 from uura_torch.errors import InputError
-from uura_torch.evaluation.sweeps.config import CALLABLE, Contender, EvaluateConfig, contenders
-from uura_torch.evaluation.sweeps.executors import open_runner
-from uura_torch.evaluation.sweeps.journal import Journal
-from uura_torch.evaluation.sweeps.summary import Row, predicted_row, simulated_row
+from uura_torch.evaluation.sweeps.config import Contender, EvaluateConfig
+from uura_torch.evaluation.sweeps.executors import Runner, open_runner
+from uura_torch.evaluation.sweeps.journal import Journal, Point
+from uura_torch.evaluation.sweeps.plan import Plan, plan_sweep
+from uura_torch.evaluation.sweeps.search import crossing_row, walk
+from uura_torch.evaluation.sweeps.summary import Outcome, Row, reference_rows, simulated_row
 from uura_torch.evaluation.sweeps.tasks import Task
-from uura_torch.io.checkpoint import checkpoint_path
-from uura_torch.io.config import build, load_settings
+from uura_torch.io.config import blaming_invisible, load_settings, plain
 from uura_torch.io.run_folder import claim_folder
-from uura_torch.model.grid import ResourceGrid
-from uura_torch.receiver.registry import TRAINED
 from uura_torch.support.progress import progress_bar
 
 # These change how far or where a sweep runs, not what any frame gives.
-_FREE_KEYS = ("out", "workers", "scheduler", "min_frames", "max_frames", "target_errors")
+_FREE_KEYS = (
+    *("out", "workers", "scheduler", "with_genie"),
+    *("min_frames", "max_frames", "max_messages", "target_errors"),
+)
+_FIGURES = ("p_e", "detection_error", "calibration", "roc", "threshold")
 _PRODUCTS = (
-    *("frames.jsonl", "results.csv", "tensorboard"),
-    *("p_e.png", "p_e.pdf", "detection_error.png", "detection_error.pdf"),
+    *("frames.jsonl", "results.csv", "calibration.csv", "roc.csv", "thresholds.csv", "tensorboard"),
+    *(f"{name}.{suffix}" for name in _FIGURES for suffix in ("png", "pdf")),
 )
 
 
-def _plain(value: Any) -> Any:
-    """Settings as OmegaConf takes them: no dataclasses, arrays, tuples, ranges or paths."""
-    if isinstance(value, ResourceGrid):
-        return str(value)
-    if is_dataclass(value) and not isinstance(value, type):
-        return _plain(asdict(value))
-    if isinstance(value, Mapping):
-        if isinstance(grid := value.get("grid"), ResourceGrid):
-            value = {**value, "subcarrier_spacing_hz": grid.subcarrier_spacing_hz}
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic | Tensor):
-        return value.tolist()
-    return str(value) if isinstance(value, Path) else value
+class _Job(NamedTuple):
+    """Some contenders at one point."""
+
+    key: Point
+    point: dict[str, Any]
+    lines: Sequence[Contender]
 
 
-def _decoder_entries(decoders: Any) -> tuple[list[Any], dict[int, Callable[..., Any]]]:
-    """Entries for names, callables and mappings alike, and the callables by position."""
-    entries, callables = [], {}
-    for position, item in enumerate(decoders if isinstance(decoders, list) else [decoders]):
-        entry = dict(item) if isinstance(item, Mapping) else {"name": item}
-        if callable(function := entry.get("name")):
-            callables[position] = function
-            name = getattr(function, "__name__", type(function).__name__)
-            entry = {"label": name, **entry, "name": f"{CALLABLE}{name}"}
-        entries.append(entry)
-    return entries, callables
-
-
-def _checkpoint_digests(lines: Sequence[Contender]) -> dict[str, str]:
-    """So that a sweep cannot resume with weights that were retrained in between."""
-    paths = {
-        line.label: checkpoint_path(line.options.get("checkpoint") or TRAINED[line.decoder])
-        for line in lines
-        if isinstance(line.decoder, str) and line.decoder in TRAINED
-    }
-    return {label: hashlib.sha256(path.read_bytes()).hexdigest() for label, path in paths.items()}
-
-
-def _tasks(config: EvaluateConfig, lines: Sequence[Contender], journal: Journal) -> Iterator[Task]:
-    for number, point in enumerate(config.points()):
+def _tasks(config: EvaluateConfig, jobs: Sequence[_Job], journal: Journal) -> Iterator[Task]:
+    for key, point, lines in jobs:
         entries = []
         for line in lines:
             try:
                 entries.append((line, line.scenario(config.scenario, point)))
             except InputError as error:
-                journal.add(number, line.label, 0, str(error))
+                journal.add(key, line.label, 0, str(error))
         for frame in range(config.max_frames):
-            entries = [entry for entry in entries if not journal.done(number, entry[0].label)]
+            entries = [
+                (line, scenario)
+                for line, scenario in entries
+                if not journal.done(key, line.label)
+                and frame < config.frame_cap(scenario.num_active)
+            ]
             if not entries:
                 break
-            due = [
-                entry
-                for entry in entries
-                if frame >= len(journal.cells[number, entry[0].label].frames)
-            ]
+            due = [e for e in entries if frame >= len(journal.cells[key, e[0].label].frames)]
             if due:
-                yield Task(number, frame, config.purpose, config.seed, due)
+                yield Task(key, frame, config.purpose, config.seed, due)
 
 
-def _run(
-    config: EvaluateConfig, lines: Sequence[Contender], journal: Journal, progress: bool
-) -> None:
-    def left_at(point: int) -> int:
-        return max(journal.frames_left(point, line.label) for line in lines)
+class _Session:
+    """Runs jobs into a journal, and remembers them for the report."""
 
-    left, completed = [left_at(point) for point in range(len(config.points()))], 0
-    with (
-        open_runner(config.workers, config.scheduler) as runner,
-        progress_bar("frames", progress) as show,
-    ):
-        for task, results in runner(_tasks(config, lines, journal)):
+    def __init__(self, journal: Journal, runner: Runner, show: Callable[[int, int], None]) -> None:
+        self.journal, self.runner, self.show, self.completed = journal, runner, show, 0
+
+    def run(self, jobs: Sequence[_Job]) -> None:
+        def left_at(job: _Job) -> int:
+            return max(self.journal.cells[job.key, line.label].frames_left() for line in job.lines)
+
+        by_key = {job.key: job for job in jobs}
+        left = {job.key: left_at(job) for job in jobs}
+        for task, results in self.runner(_tasks(self.journal.config, jobs, self.journal)):
             for label, result in results.items():
-                journal.add(task.point, label, task.frame, result)
-            left[task.point], completed = left_at(task.point), completed + 1
-            show(completed, completed + sum(left))
+                self.journal.add(task.point, label, task.frame, result)
+            left[task.point], self.completed = left_at(by_key[task.point]), self.completed + 1
+            self.show(self.completed, self.completed + sum(left.values()))
 
 
-def _rows(config: EvaluateConfig, lines: Sequence[Contender], journal: Journal) -> list[Row]:
-    rows = []
-    for number, point in enumerate(config.points()):
-        for line in lines:
-            cell, done = journal.cells[number, line.label], journal.done(number, line.label)
-            rows.append(simulated_row(line.label, point, cell, done))
-        rows.append(predicted_row(point, lines[-1].scenario(config.scenario, point)))
-    return rows
+def _row(journal: Journal, job: _Job, line: Contender) -> Row:
+    cell = journal.cells[job.key, line.label]
+    return simulated_row(line.label, job.point, cell, cell.frames_left() == 0)
+
+
+def _search(plan: Plan, session: _Session, jobs: list[_Job], crossings: list[Row]) -> None:
+    """Walk every line at every point side by side. Fills ``jobs`` and ``crossings`` as it goes."""
+    search, points = plan.config.search, plan.config.points()
+    assert search is not None
+    walks = {
+        (n, line.label): (line, walk(search)) for n in range(len(points)) for line in plan.lines
+    }
+    answers: dict[tuple[int, str], Any] = dict.fromkeys(walks)
+    while answers:
+        asked = {}
+        for (number, label), answer in answers.items():
+            line, steps = walks[number, label]
+            try:
+                step = steps.send(answer)
+            except StopIteration as end:
+                found = crossing_row(end.value, search, lambda s, n=number: search.value(n, s))  # type: ignore[misc]
+                crossings.append({"decoder": label, **points[number], **found})
+                continue
+            point = {search.field: search.value(number, step), **points[number]}
+            asked[number, label] = _Job(f"{number}:{point[search.field]}", point, [line])
+        jobs += asked.values()
+        session.run(list(asked.values()))
+        answers = {key: _row(session.journal, job, job.lines[0]) for key, job in asked.items()}
+
+
+def _outcome(plan: Plan, journal: Journal, jobs: Sequence[_Job], crossings: list[Row]) -> Outcome:
+    config, rows, frames = plan.config, [], []
+    swept = list(config.sweep)
+    if config.search is not None:
+        field = config.search.field
+        order = {repr(point): number for number, point in enumerate(config.points())}
+        crossings.sort(key=lambda row: order[repr({key: row[key] for key in swept})])
+        jobs = sorted(jobs, key=lambda job: (int(str(job.key).split(":")[0]), job.point[field]))
+        swept = [field, *swept]
+    for job in jobs:
+        rows += [_row(journal, job, line) for line in job.lines]
+        frames += [
+            (line.label, job.point, journal.cells[job.key, line.label].frames) for line in job.lines
+        ]
+        if config.search is None:
+            rows += reference_rows(plan, job.point)
+    return Outcome(plan, swept, rows, frames, crossings)
+
+
+def load_plan(
+    config: str | Path | None, overrides: Sequence[str], settings: Mapping[str, Any]
+) -> Plan:
+    """The checked sweep of a config, its overrides and the ``settings`` that replace its keys."""
+    if config is None and overrides:
+        raise InputError("overrides need a config to apply to; pass keywords instead")
+    with blaming_invisible("evaluate", config, overrides):
+        stored = {} if config is None else load_settings("evaluate", config, overrides)
+        return plan_sweep({**stored, **plain(settings)})
+
+
+def run_sweep(plan: Plan, progress: bool) -> Outcome:
+    """Run a checked sweep. An interrupted sweep still writes what it has."""
+    config, out = plan.config, Path(plan.config.out) if plan.config.out else None
+    jobs: list[_Job] = []
+    crossings: list[Row] = []
+    with ExitStack() as stack:
+        if out is not None:
+            extra = {"sweep order": list(config.sweep), "checkpoints": plan.checkpoint_digests()}
+            stack.enter_context(claim_folder(out, "evaluate", config, _FREE_KEYS, _PRODUCTS, extra))
+        journal = Journal(config, out and out / "frames.jsonl", plan.origins() if out else None)
+        if config.search is None:
+            jobs = [_Job(n, point, plan.lines) for n, point in enumerate(config.points())]
+        try:
+            with (
+                open_runner(config.workers, plan.client or config.scheduler) as runner,
+                progress_bar("frames", progress) as show,
+            ):
+                session = _Session(journal, runner, show)
+                if config.search is None:
+                    session.run(jobs)
+                else:
+                    _search(plan, session, jobs, crossings)
+        finally:
+            outcome = _outcome(plan, journal, jobs, crossings)
+            if out is not None and outcome.rows:
+                # Imported here so that a sweep without files never loads Matplotlib.
+                from uura_torch.evaluation.reports.files import write_report
+
+                write_report(out, outcome)
+    return outcome
 
 
 def evaluate(
@@ -127,47 +177,18 @@ def evaluate(
     progress: bool = False,
     **settings: Any,
 ) -> list[Row]:
-    """Run a sweep and return the rows of its results.csv, as dicts.
+    """Run a sweep and return the rows of its results.csv, or of a search's thresholds.csv.
 
     Args:
         config: a shipped name or a YAML path to start from.
         overrides: ``key=value`` strings applied to it, as on the command line.
         progress: show a progress bar on standard error.
         settings: top-level keys of the config, which replace the file's. Among ``decoders`` may
-            be a callable ``f(y, codebook, noise_var)`` that returns indices ``[K̂, L]``.
+            be a :class:`Scheme`, or a callable ``f(y, codebook, noise_var)`` that returns indices
+            ``[K̂, L]``; among ``detectors``, one that returns γ. ``channel`` may be a callable
+            ``f(scenario, generator)``, and ``scheduler`` a Dask ``Client``.
 
     With ``out`` the frames are recorded there as they finish, and the same call resumes.
     """
-    if config is None and overrides:
-        raise InputError("overrides need a config to apply to; pass keywords instead")
-    stored = {} if config is None else load_settings("evaluate", config, overrides)
-    return run_sweep({**stored, **_plain(settings)}, progress)
-
-
-def plan_sweep(settings: Mapping[str, Any]) -> tuple[EvaluateConfig, list[Contender]]:
-    """Check a sweep's settings in full, before anything is run or written."""
-    entries, callables = _decoder_entries(settings.get("decoders", []))
-    config = build(EvaluateConfig, {**settings, "decoders": entries})
-    config.check_sweep()
-    return config, contenders(config, callables)
-
-
-def run_sweep(settings: Mapping[str, Any], progress: bool) -> list[Row]:
-    """:func:`evaluate` on plain settings. An interrupted sweep still writes what it has."""
-    typed, lines = plan_sweep(settings)
-    out = Path(typed.out) if typed.out else None
-    with ExitStack() as stack:
-        if out is not None:
-            extra = {"sweep order": list(typed.sweep), "checkpoints": _checkpoint_digests(lines)}
-            stack.enter_context(claim_folder(out, "evaluate", typed, _FREE_KEYS, _PRODUCTS, extra))
-        journal = Journal(typed, out / "frames.jsonl" if out else None)
-        try:
-            _run(typed, lines, journal, progress)
-        finally:
-            rows = _rows(typed, lines, journal)
-            if out is not None:
-                # Imported here so that a sweep without files never loads Matplotlib.
-                from uura_torch.evaluation.reports.files import write_report
-
-                write_report(out, rows, list(typed.sweep))
-    return rows
+    outcome = run_sweep(load_plan(config, overrides, settings), progress)
+    return outcome.rows if outcome.plan.config.search is None else outcome.crossings

@@ -1,14 +1,20 @@
 """From counted frames to the rows of results.csv."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from uura_torch.evaluation.references import analytic
-from uura_torch.evaluation.sweeps.config import PREDICTED
+from uura_torch.evaluation.references.lone_user import lone_user_error
+from uura_torch.evaluation.references.published import is_static_rayleigh
+from uura_torch.evaluation.sweeps.calibration import calibration_columns
+from uura_torch.evaluation.sweeps.config import GAIN_REFERENCES, LONE_USER, PREDICTED
 from uura_torch.evaluation.sweeps.intervals import frame_interval
-from uura_torch.evaluation.sweeps.journal import Cell
+from uura_torch.evaluation.sweeps.metrics import Figures
+from uura_torch.evaluation.sweeps.plan import Plan
+from uura_torch.evaluation.sweeps.stopping import Cell
+from uura_torch.io.config import build
 from uura_torch.simulation import Scenario, generator_for
 from uura_torch.simulation.power import draw_gains
 
@@ -39,6 +45,10 @@ COLUMNS = (
         for end in ("", *(("_low", "_high") if name in _MAXIMA else ()))
     ),
     "collision_probability",
+    "confident",
+    "confident_wrong",
+    "calibration_error",
+    "code",
 )
 _STITCHING_FIELDS = (
     *("num_active", "num_antennas", "num_slots", "num_bits"),
@@ -47,6 +57,22 @@ _STITCHING_FIELDS = (
 # The prediction costs K³ per draw of the gains.
 _MAX_PREDICTED_USERS = 400
 _PREDICTION_BUDGET = 2.5e7
+
+
+class Outcome(NamedTuple):
+    """All that a sweep found."""
+
+    plan: Plan
+    swept: list[str]
+    rows: list[Row]
+    frames: list[tuple[str, dict[str, Any], list[Figures]]]
+    """Each cell's label, point and frames."""
+    crossings: list[Row]
+
+    def shown(self) -> list[Row]:
+        """The rows without the references that do not apply to the sweep's decoders."""
+        hidden = () if self.plan.by_gain else GAIN_REFERENCES
+        return [row for row in self.rows if row["decoder"] not in hidden]
 
 
 def simulated_row(label: str, point: dict[str, Any], cell: Cell, done: bool) -> Row:
@@ -63,19 +89,43 @@ def simulated_row(label: str, point: dict[str, Any], cell: Cell, done: bool) -> 
         if values:
             row[name] = float(np.mean(values))
             if name in _MAXIMA:
-                row[f"{name}_low"], row[f"{name}_high"] = frame_interval(values, _MAXIMA[name])
-    return row
+                low, high = frame_interval(values, _MAXIMA[name])
+                if np.ptp(values) > 0:
+                    high += (_MAXIMA[name] - high) * cell.hidden_failures()
+                row[f"{name}_low"], row[f"{name}_high"] = low, high
+    code = "earlier" if cell.earlier_code else "current"
+    return {**row, **calibration_columns(cell.frames), "code": code}
+
+
+def _analytic_row(label: str, point: dict[str, Any]) -> Row:
+    return {"decoder": label, **point, **dict.fromkeys(COLUMNS), "frames": 0, "status": "analytic"}
+
+
+def reference_rows(plan: Plan, point: dict[str, Any]) -> list[Row]:
+    """The analytic references at one point."""
+    config = plan.config
+    if config.detectors and not config.decoders:
+        return []
+    scenario = build(Scenario, config.scenario.settings(point))
+    rows = [predicted_row(point, scenario)]
+    if (
+        plan.by_channel
+        and config.channel is None
+        and is_static_rayleigh(scenario)
+        and scenario.power == "equal"
+        and scenario.parity is None
+    ):
+        sizes = scenario.num_antennas, scenario.slot_sizes[0], scenario.relative_power.tolist()
+        error = lone_user_error(scenario.reference_ebn0_db, *sizes)
+        rows.append(
+            {**_analytic_row(LONE_USER, point), "p_md": error, "p_fa": error, "p_e": 2 * error}
+        )
+    return rows
 
 
 def predicted_row(point: dict[str, Any], scenario: Scenario) -> Row:
     """The analytic references at one point, for independent Rayleigh fading."""
-    row = {
-        "decoder": PREDICTED,
-        **point,
-        **dict.fromkeys(COLUMNS),
-        "frames": 0,
-        "status": "analytic",
-    }
+    row = _analytic_row(PREDICTED, point)
     first_db = scenario.reference_snr_db + 10 * np.log10(float(scenario.relative_power[0]))
     row["detection_error"] = sum(analytic.detection_error(first_db, scenario.num_antennas))
     row["collision_probability"] = analytic.collision_probability(

@@ -1,55 +1,94 @@
 """The unit of work of a sweep: one frame, through every contender that still needs it."""
 
 import threading
+from collections.abc import Callable
 from typing import NamedTuple
+
+import torch
 
 from uura_torch.errors import InputError
 from uura_torch.evaluation.references.genie import genie_indices
-from uura_torch.evaluation.sweeps.config import GENIES, Contender
-from uura_torch.evaluation.sweeps.metrics import Figures, Run, measure, run_callable, run_stream
+from uura_torch.evaluation.references.tracking_genie import tracking_genie_indices
+from uura_torch.evaluation.sweeps.config import GENIES, TRACKING_GENIE, Contender
+from uura_torch.evaluation.sweeps.detection import detection_figures
+from uura_torch.evaluation.sweeps.journal import Point
+from uura_torch.evaluation.sweeps.metrics import (
+    Figures,
+    Run,
+    error_figures,
+    measure,
+    run_callable,
+    run_stream,
+)
+from uura_torch.evaluation.sweeps.schemes import Scheme, run_scheme
 from uura_torch.simulation import Scenario, SimulatedFrame, generator_for, simulate
+from uura_torch.support.memory import explained_memory
 from uura_torch.support.notices import collect
 from uura_torch.support.threads import torch_threads
 
-# Thread counts and Sionna's seed belong to the process, so a worker with
-# several threads must still take its tasks one at a time.
+# Thread counts and Sionna's seed belong to the process, so a worker with several threads must
+# still take its tasks one at a time.
 _ONE_AT_A_TIME = threading.Lock()
 
 
 class Task(NamedTuple):
     """Frame number ``frame`` of sweep point ``point``."""
 
-    point: int
+    point: Point
     frame: int
     purpose: str
     seed: int
     entries: list[tuple[Contender, Scenario]]
 
+    def generator(self) -> torch.Generator:
+        """A fresh stream of this frame's random numbers."""
+        return generator_for(self.purpose, self.seed, self.frame)
 
-def _run(contender: Contender, scenario: Scenario, frame: SimulatedFrame) -> Run:
+
+def _figures(
+    task: Task, contender: Contender, scenario: Scenario, draw: Callable[[], SimulatedFrame]
+) -> Figures:
+    decoder, options = contender.decoder, contender.options
     count = scenario.num_active if contender.known_count else None
-    if callable(contender.decoder):
-        return run_callable(frame, contender.decoder, count, contender.options)
-    if contender.decoder in GENIES:
-        return Run(genie_indices(frame, GENIES[contender.decoder]))
-    code = {"parity": scenario.parity} if contender.decoder == "coupled" else {}
-    return run_stream(frame, contender.decoder, count, {**contender.options, **code})
+    if isinstance(decoder, Scheme):
+        found, seconds = run_scheme(
+            decoder, scenario, task.generator(), contender.channel, count, options
+        )
+        return {**error_figures(found), "seconds": seconds}
+    frame = draw()
+    if contender.detects:
+        return detection_figures(frame, scenario, decoder, options)
+    if callable(decoder):
+        run = run_callable(frame, decoder, count, options)
+    elif decoder in GENIES:
+        run = Run(genie_indices(frame, GENIES[decoder]))
+    elif decoder == TRACKING_GENIE:
+        run = Run(tracking_genie_indices(frame))
+    else:
+        code = {"parity": scenario.parity} if decoder == "coupled" else {}
+        run = run_stream(frame, decoder, count, {**options, **code})
+    return measure(run, frame)
 
 
 def run_task(task: Task) -> dict[str, Figures | str]:
     """Each contender's figures by label, or its reason for refusing the frame."""
     results: dict[str, Figures | str] = {}
     frames: dict[str, SimulatedFrame] = {}
+
+    def draw() -> SimulatedFrame:
+        if (key := repr(scenario)) not in frames:
+            frames[key] = simulate(scenario, task.generator(), contender.channel)
+        return frames[key]
+
     with _ONE_AT_A_TIME, torch_threads(1):
         for contender, scenario in task.entries:
-            key = repr(scenario)
-            if key not in frames:
-                frames[key] = simulate(scenario, generator_for(task.purpose, task.seed, task.frame))
-            with collect() as notices:
-                try:
-                    figures = measure(_run(contender, scenario, frames[key]), frames[key])
-                except InputError as error:
-                    results[contender.label] = str(error)
-                    continue
-            results[contender.label] = {**figures, "warned": int(bool(notices))}
+            if not isinstance(contender.decoder, Scheme):
+                # A frame that cannot be drawn is no decoder's fault, and ends the sweep.
+                draw()
+            try:
+                with collect() as notices, explained_memory(contender.label):
+                    figures = _figures(task, contender, scenario, draw)
+                results[contender.label] = {**figures, "warned": int(bool(notices))}
+            except InputError as error:
+                results[contender.label] = str(error)
     return results

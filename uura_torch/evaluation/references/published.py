@@ -1,0 +1,29 @@
+"""Published curves of the field's standard test.
+
+They were read from the plot on the SPAWC 2023 poster of the authors of FASURA (arXiv:2202.11042),
+in their repository EngProjects/mMTC. We did not run these schemes.
+"""
+
+from uura_torch.simulation import Scenario
+
+TARGET = 0.05
+NUM_ACTIVE = (100, 200, 300, 400, 500, 600, 700, 800)
+EBN0_DB = {
+    "FASURA": (-12.3, -12.0, -11.65, -11.3, -10.9, -10.2, -9.5, -8.5),
+    "Ahmadi and Duman, 2022": (-11.35, -11.05, -10.8, -10.25, -9.8, -8.9, -7.85, -6.0),
+    "Fengler et al., pilots": (-11.97, -11.15, -10.26, -9.12, -7.85, -6.07, -3.28, 1.29),
+}
+
+
+def is_static_rayleigh(scenario: Scenario) -> bool:
+    """Whether the channels are flat, independent across antennas and constant over the frame."""
+    still = (scenario.rho == 1 or scenario.speed_kmh == 0) and not scenario.rho_spread
+    plain = scenario.channel == "rayleigh" and scenario.array != "distributed"
+    return still and plain and scenario.grid is None and not scenario.frequency_offset_hz
+
+
+def is_standard_test(scenario: Scenario) -> bool:
+    """M = 50, 100 bits in at most 3,200 channel uses, static Rayleigh fading and equal gains."""
+    sizes = scenario.num_antennas, scenario.payload_bits, scenario.power
+    fits = sizes == (50, 100, "equal") and sum(scenario.slot_sizes[1]) <= 3200
+    return fits and is_static_rayleigh(scenario) and not scenario.num_interferers
