@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test lint
+.PHONY: setup demo train test test-minimum tutorials lint
 
 setup: $(READY)
 
@@ -14,8 +14,20 @@ $(READY): pyproject.toml constraints.txt
 demo: $(READY)
 	$(BIN)/uura demo --picture runs/demo.png --force
 
+train: $(READY)
+	$(BIN)/uura train quick out=runs/train-quick
+
 test: $(READY)
 	$(BIN)/pytest -q -n 2
+
+test-minimum:
+	$(PYTHON) -m venv .venv-minimum
+	$(PYTHON) scripts/minimum_pins.py > .venv-minimum/pins.txt
+	.venv-minimum/bin/pip install --quiet -c constraints.txt -c .venv-minimum/pins.txt -e ".[dev,dask]"
+	.venv-minimum/bin/pytest -q -n 2
+
+tutorials: $(READY)
+	$(BIN)/python scripts/run_tutorials.py tutorials/*.ipynb
 
 lint: $(READY)
 	$(BIN)/ruff check .

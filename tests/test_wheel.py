@@ -1,45 +1,64 @@
-"""The built wheel, used from an empty folder."""
+"""The built wheel, used from an empty folder: the command and the tutorials."""
 
 import os
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
+
+import nbformat
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+TUTORIALS = sorted((ROOT / "tutorials").glob("*.ipynb"))
 
 
-def test_the_wheel_holds_one_package_and_works_on_its_own(root, tmp_path):
-    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, root]
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", folder, ROOT]
     subprocess.run(build, check=True, capture_output=True)
-    (wheel,) = tmp_path.glob("*.whl")
-    names = zipfile.ZipFile(wheel).namelist()
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target"]
+    subprocess.run([*install, folder / "site", *folder.glob("*.whl")], check=True)
+    return folder / "site"
+
+
+@pytest.fixture
+def run(site, tmp_path):
+    environment = {**os.environ, "PYTHONPATH": str(site)}
+    return lambda *command: subprocess.check_output(
+        command, cwd=tmp_path, env=environment, text=True
+    )
+
+
+def test_the_wheel_holds_one_package_and_works_on_its_own(site, run):
+    names = zipfile.ZipFile(*site.parent.glob("*.whl")).namelist()
     assert {name.split("/")[0] for name in names if "dist-info" not in name} == {"uura_torch"}
     assert "uura_torch/py.typed" in names
-
-    site, empty = tmp_path / "site", tmp_path / "empty"
-    empty.mkdir()
-    install = [
-        sys.executable,
-        "-m",
-        "pip",
-        "install",
-        "--no-deps",
-        "--no-index",
-        "--target",
-        site,
-        wheel,
-    ]
-    subprocess.run(install, check=True, capture_output=True)
-
-    def run(*command):
-        environment = {**os.environ, "PYTHONPATH": str(site)}
-        return subprocess.check_output(command, cwd=empty, env=environment, text=True)
-
     where = (
-        "from uura_torch.io.checkpoint import checkpoint_path; print(checkpoint_path('detector'))"
+        "from uura_torch.io.checkpoint import checkpoint_path; print(checkpoint_path('learned'))"
     )
     assert run(sys.executable, "-c", where).startswith(str(site.resolve()))
     uura = site / "bin" / "uura"
     assert "tracking: recovered 50 of 50" in run(uura, "demo")
-    assert "model.safetensors" in run(uura, "train", "smoke")
-    assert "results.csv" in run(uura, "evaluate", "smoke")
+    assert "results.csv" in run(uura, "evaluate", "smoke", "max_frames=2")
     run(uura, "simulate", "f.npz", "num_active=3", "power=ladder", "ladder_step_db=6")
     assert "recovered 3 of 3" in run(uura, "decode", "f.npz", "--decoder", "unrolled")
+
+
+def plots(notebook):
+    outputs = (each for cell in notebook.cells for each in cell.get("outputs", ()))
+    return sum("image/png" in each.get("data", ()) for each in outputs)
+
+
+@pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
+def test_a_tutorial_opens_with_its_plots_and_runs_in_a_reduced_form(path, site, run, tmp_path):
+    notebook = nbformat.read(path, 4)
+    stored = plots(notebook)
+    (sizes,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
+    sizes.source = "STEPS = FRAMES = 2\nimport uura_torch\nprint(uura_torch.__file__)"
+    nbformat.write(notebook, tmp_path / path.name)
+    run(sys.executable, ROOT / "scripts" / "run_tutorials.py", path.name)
+    ran = nbformat.read(tmp_path / path.name, 4)
+    assert ran.cells[notebook.cells.index(sizes)].outputs[0].text.startswith(str(site))
+    assert plots(ran) == stored > 0

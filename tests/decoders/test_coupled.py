@@ -40,3 +40,8 @@ def test_the_cap_on_paths_holds_and_warns(frame):
 def test_a_code_of_the_wrong_length_is_refused(frame, parity):
     with pytest.raises(ut.InputError, match="sub-blocks"):
         ut.decode(frame.y, frame.codebook, 1.0, "coupled", parity=parity)
+
+
+def test_the_check_bits_are_those_of_the_first_release():
+    bits = (torch.arange(16) % 3 == 0).long()[None]
+    assert ut.TreeCode(8, [0, 3, 5, 8]).encode(bits).tolist() == [[146, 73, 57, 114]]

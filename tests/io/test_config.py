@@ -69,5 +69,5 @@ def test_a_folder_name_stays_text_through_saving_and_loading(tmp_path, folder):
 
 @pytest.mark.parametrize("name", shipped_files("configs/evaluate", ".yaml"))
 def test_shipped_sweeps_are_valid(name):
-    config, lines = plan_sweep(load_settings("evaluate", name))
+    config, lines, *_ = plan_sweep(load_settings("evaluate", name))
     assert all(line.scenario(config.scenario, point) for line in lines for point in config.points())

@@ -306,7 +306,7 @@ def test_a_pickle_is_never_loaded(uura, tmp_path):
     np.savez(tmp_path / "f.npz", y=np.array([Trap()]), codebook=np.ones((4, 8)))
     (tmp_path / "f.npy").write_bytes(pickle.dumps(Trap()))
     assert "pickled" in refused(uura, tmp_path, tmp_path / "f.npz")
-    assert "damaged" in refused(uura, tmp_path, tmp_path / "f.npy")
+    assert "pickle" in refused(uura, tmp_path, tmp_path / "f.npy")
     assert not (tmp_path / "sprung").exists()
 
 

@@ -59,7 +59,7 @@ def test_one_wrong_entry_keeps_a_matrix_dense():
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
-        (lambda: ut.DFTCodebook([0, 1], 12), "power of two"),
+        (lambda: ut.Stream(ut.DFTCodebook([0, 1], 12), 1.0), "power of two"),
         (lambda: ut.DFTCodebook([1, 5, 1], 8), "repeat row 1"),
         (lambda: ut.DFTCodebook([1, 8], 8), "zero-based"),
         (lambda: ut.DFTCodebook([0.5], 8), "whole numbers"),

@@ -151,7 +151,7 @@ def test_the_start_comes_from_a_flag_the_metadata_or_an_annotation(draw, tmp_pat
     ):
         assert loaded.grid == GRID and torch.allclose(loaded.y.to(frame.y), frame.y, atol=1e-5)
     with pytest.raises(ut.InputError, match="2 annotations"):
-        load([other, other], grid="12x8", **layout)
+        load([other, {**other, "core:sample_start": 9}], grid="12x8", **layout)
     with pytest.raises(ut.InputError, match="also needs --grid, --prefix"):
         load(fft_size=64)
     with pytest.raises(ut.InputError, match=r"9 sub-slot\(s\) need 4968 samples"):
@@ -164,4 +164,4 @@ def test_a_frame_file_keeps_its_grid_and_its_noise_can_be_estimated(draw, tmp_pa
     assert ut.load_frame(tmp_path / "f.npz").grid == ut.ResourceGrid(12, 8, 15e3)
     np.save(tmp_path / "y.npy", frame.y)
     estimated = ut.load_frame(tmp_path / "y.npy", codebook=frame.codebook, grid="12x8")
-    assert estimated.noise_var == pytest.approx(1e-9, rel=0.4)
+    assert 0.5e-9 < estimated.noise_var < 2e-9

@@ -132,7 +132,7 @@ def test_lists_scalars_and_awkward_arrays_are_accepted(small):
         (lambda y: {"decoder": "trackin"}, "did you mean 'tracking'"),
         (lambda y: {"alhpa": 1}, "did you mean 'alpha'"),
         (lambda y: {"eta": -1}, "eta must be positive"),
-        (lambda y: {"checkpoint": "decoder"}, "for the decoder 'unrolled'"),
+        (lambda y: {"checkpoint": "decoder"}, "for the decoders 'unrolled'"),
     ],
 )
 def test_bad_input_names_its_cause(small, change, cause):

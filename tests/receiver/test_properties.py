@@ -40,7 +40,7 @@ def frame_of(fields, seed=0):
 
 
 @pytest.mark.parametrize(
-    "decoder", ["paper", "unrolled", "tracking", "spatial", "separate", "coupled"]
+    "decoder", ["paper", "unrolled", "tracking", "learned", "spatial", "separate", "coupled"]
 )
 @given(fields=settings(), dtype=dtypes, known=st.booleans())
 @example(fields={**CORNER, "num_active": 0}, dtype=torch.complex64, known=True)
@@ -94,7 +94,9 @@ def test_a_batch_as_large_as_the_array_is_not_confused_with_it(size, seed):
         assert torch.equal(result.indices, ut.decode(frame.y, frame.codebook, 1.0).indices)
 
 
-@pytest.mark.parametrize("decoder", ["paper", "unrolled", "tracking", "spatial", "separate"])
+@pytest.mark.parametrize(
+    "decoder", ["paper", "unrolled", "tracking", "learned", "spatial", "separate"]
+)
 @pytest.mark.parametrize("count", [None, 2])
 def test_silent_sub_slots_are_survived(small, decoder, count):
     frame = small()

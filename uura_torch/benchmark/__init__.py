@@ -15,6 +15,7 @@ from uura_torch.support.threads import torch_threads
 _SECTIONS = {
     "detectors": comparisons.detectors,
     "decoders": comparisons.decoders,
+    "batches": comparisons.batches,
     "grid": comparisons.grid,
     "gradient": comparisons.gradient,
     "scaling": scaling.scaling,

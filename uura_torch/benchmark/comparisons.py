@@ -45,11 +45,12 @@ def _detectors_on(kind: str, repeats: int) -> Rows:
     peaks = {_BASELINE: numpy_peak_mb(_baseline(frame, 1, 1)), "ml": torch_peak_mb(jobs["ml"])}
     if kind == "dft":
         jobs["coordinate_descent"] = _one_by_one(frame, 1, "coordinate_descent")
-        jobs["unrolled, batched"] = partial(detect, frame.y, frame.codebook, 1.0, "unrolled")
+        for name in ("ml", "unrolled"):
+            jobs[f"{name}, batched"] = partial(detect, frame.y, frame.codebook, 1.0, name)
+            peaks[f"{name}, batched"] = torch_peak_mb(jobs[f"{name}, batched"])
         peaks["coordinate_descent"] = torch_peak_mb(
             _one_by_one(frame, 1, "coordinate_descent", passes=1)
         )
-        peaks["unrolled, batched"] = torch_peak_mb(jobs["unrolled, batched"])
     values = {}
     for name, job in jobs.items():
         gamma = torch.stack([torch.as_tensor(row) for row in quietly(job)])
@@ -85,6 +86,7 @@ def decoders(repeats: int) -> Rows:
         "unrolled": plain,
         "separate": plain,
         "tracking": frame_of(rho=0.9),
+        "learned": frame_of(rho=0.9),
         "spatial": frame_of(channel="ula"),
         "coupled": frame_of(parity=list(PAPER_PARITY), num_slots=len(PAPER_PARITY)),
     }
@@ -102,6 +104,28 @@ def decoders(repeats: int) -> Rows:
         }
         for name, job in jobs.items()
     ]
+
+
+def batches(repeats: int) -> Rows:
+    """A batch of 32 frames decoded together, against one by one."""
+    frames = [frame_of(index) for index in range(_BATCH)]
+    y, codebook, rows = torch.stack([frame.y for frame in frames]), frames[0].codebook, []
+
+    def one_by_one(decoder: str) -> list[Any]:
+        return [decode(each, codebook, 1.0, decoder) for each in y]
+
+    for name in ("paper", "unrolled"):
+        jobs: dict[str, Job] = {
+            "alone": partial(one_by_one, name),
+            "together": partial(decode, y, codebook, 1.0, name),
+        }
+        pairs = zip(*map(quietly, jobs.values()), strict=True)
+        same = sum(torch.equal(alone.indices, together.indices) for alone, together in pairs)
+        seconds = interleaved(jobs, repeats)
+        times = {f"ms_{how}": 1e3 * total / _BATCH for how, total in seconds.items()}
+        faster = seconds["alone"] / seconds["together"]
+        rows.append({"decoder": name, **times, "times_faster": faster, "frames_alike": same})
+    return rows
 
 
 def grid(repeats: int) -> Rows:

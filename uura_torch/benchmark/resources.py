@@ -18,14 +18,7 @@ _FAMILIES = {
     "fft": ("_fft_r2c", "_fft_c2r", "_fft_c2c"),
     "indexing": ("gather", "scatter_add_", "index_select", "index", "topk", "nonzero"),
 }
-_CROWD = {
-    "num_active": 100,
-    "num_antennas": 50,
-    "codeword_length": 400,
-    "rho": 1,
-    "ebn0_db": -12,
-    "first_slot_power": 2,
-}
+_STANDARD = {"num_antennas": 50, "rho": 1, "channel_uses": 3200, "message_bits": 100}
 _PROCESSES: dict[str, tuple[str, dict[str, Any]]] = {
     "J = 12, paper": ("paper", {}),
     "J = 20, paper": ("paper", {"num_bits": 20}),
@@ -34,7 +27,8 @@ _PROCESSES: dict[str, tuple[str, dict[str, Any]]] = {
         "tracking",
         {"grid": "12x8", "channel": "delay_doppler", "speed_kmh": 30, "power": "uniform"},
     ),
-    "100 users at -12 dB, tracking": ("tracking", _CROWD),
+    "100 users at -13.2 dB": ("tracking", {**_STANDARD, "num_active": 100, "ebn0_db": -13.2}),
+    "800 users at -10.2 dB": ("tracking", {**_STANDARD, "num_active": 800, "ebn0_db": -10.2}),
 }
 _SWEEP_FRAMES_PER_REPEAT = 80
 

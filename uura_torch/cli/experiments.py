@@ -102,8 +102,8 @@ def reproduce(settings: tuple[str, ...]) -> None:
 def benchmark(settings: tuple[str, ...]) -> None:
     """Time the detectors and decoders beside NumPy coordinate descent.
 
-    Sections: detectors and decoders (the default), grid, gradient, scaling, memory, profile,
-    workers, or all. Keys: repeats=N, threads=N, out=DIR.
+    Sections: detectors and decoders (the default), batches, grid, gradient, scaling, memory,
+    profile, workers, or all. Keys: repeats=N, threads=N, out=DIR.
     """
     from uura_torch.benchmark import run_benchmark
 

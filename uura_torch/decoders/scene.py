@@ -190,7 +190,9 @@ class Scene:
         values = seen.unflatten(0, expected.shape) * (power.rsqrt() / expected)[..., None]
         noise = self.floor / (expected * power)
         if len(self.support):
-            rows = torch.searchsorted(self.support.contiguous(), indices.contiguous()).clamp(max=len(self.support) - 1)
+            rows = torch.searchsorted(self.support.contiguous(), indices.contiguous()).clamp(
+                max=len(self.support) - 1
+            )
             modelled = (self.support[rows] == indices)[:, None]
             noise = torch.maximum(noise - self._variances[rows] * modelled, self.floor / power)
             if self._means is not None:

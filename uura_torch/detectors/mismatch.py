@@ -204,7 +204,8 @@ def check_frame(
             return late_users(after - before)
     if num_rows == 0 and max(energies) > _SILENT_ENERGY:
         return ModelWarning(
-            f"y lies {10 * math.log10(max(energies)):.0f} dB over noise_var, yet no message was "
+            f"y lies {10 * math.log10(max(energies)):.0f} dB over noise_var, yet no sure message "
+            "was "
             "found: check the codebook, noise_var and the start of the frame"
         )
     return None

@@ -16,7 +16,13 @@ from uura_torch.detectors.newton import (
     packed_products,
 )
 from uura_torch.errors import ConvergenceWarning
-from uura_torch.maths.inverse import LONG_CODEWORD, factorize, invert_low_rank, log_determinant, whiten
+from uura_torch.maths.inverse import (
+    LONG_CODEWORD,
+    factorize,
+    invert_low_rank,
+    log_determinant,
+    whiten,
+)
 from uura_torch.maths.likelihood import Observation, observe, statistics_from_inverse
 from uura_torch.model.codebook import Codebook, total_energy
 from uura_torch.support.checks import as_choice, as_count, as_positive
@@ -24,7 +30,9 @@ from uura_torch.support.notices import notify
 
 # Beside nearly parallel codewords the steps zigzag, and each promises far less than is left.
 _COHERENT_TOLERANCE = 0.003
-# Sub-slots that are solved together: more would leave the processor's cache.
+# Fewer sub-slots than this gain little from being solved together.
+MIN_BATCH = 5
+# More entries of Ψ than this would leave the processor's cache.
 _BATCH_ENTRIES = 2**17
 # The received energy, and the strongest codeword's, over the noise.
 _LIGHT_LOAD, _WEAK_USER = 1.4, 8.0
@@ -62,7 +70,8 @@ class MLDetector:
         """γ of shape ``[..., 2^J]``. Each sub-slot takes the steps that it would take alone."""
         codebook, samples, _ = observation
         size = _BATCH_ENTRIES // codebook.length**2
-        if samples.shape[:-2].numel() < 2 or size < 2 or codebook.correlation is not None:
+        few = samples.shape[:-2].numel() < MIN_BATCH
+        if few or size < 2 or codebook.correlation is not None:
             return observation.solve_each(self.solve)
         gamma, slots = observation.zeros(), observation._replace(samples=samples.flatten(0, -3))
         single = slots.fits_single_precision() & (self.precision == "auto")

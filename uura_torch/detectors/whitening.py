@@ -29,6 +29,8 @@ _FACTOR_STEPS = 3
 _MAX_ROUNDS = 6
 # A smaller departure than this leaves the detected codewords as they are.
 _DETECT_AGAIN = 1.6
+# Users that an overstated noise hides give eigenvalues of up to this many times that noise.
+_HIDDEN_USERS = 3.0
 # Per round. A dead antenna or a silent sub-slot must not be amplified without bound.
 _LARGEST_DROP = 30.0
 # Beyond this ratio of received energy to noise, Ψ cannot be inverted in double precision.
@@ -185,7 +187,8 @@ def learn_whitening(
             break
         # ML spends dimensions on a strong interferer, which leaves too little noise to be seen.
         rows, freedom, _ = residual.spatial
-        coloured = departure > _DETECT_AGAIN and len(_factors(rows, freedom, False).values) > 0
+        strong = (_factors(rows, freedom, False).values > _HIDDEN_USERS).any()
+        coloured = departure > _DETECT_AGAIN and bool(strong)
         before, whitening = whitening, refitted(whitening, y, residual, not coloured)
         rescale = before.level / whitening.level
         if departure < _DETECT_AGAIN:

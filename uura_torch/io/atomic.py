@@ -15,6 +15,8 @@ def check_target(path: Path, overwrite: bool) -> None:
     """Refuse a path that is a folder, or that exists and may not be replaced."""
     if path.is_dir():
         raise InputError(f"{path} is a folder, not a file")
+    if blocking := next((above for above in path.parents if above.is_file()), None):
+        raise InputError(f"{path} cannot be written, since {blocking} is a file")
     if os.path.lexists(path) and not overwrite:
         raise InputError(f"{path} exists; pass --force (overwrite=True in Python) to replace it")
 

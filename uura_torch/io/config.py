@@ -121,6 +121,8 @@ def apply_overrides(tree: DictConfig, overrides: Sequence[str]) -> dict[str, Any
 def _conform(value: Any, hint: Any, path: str) -> Any:
     """Refuse unknown keys, read ``1e3`` as an integer where one is due, and protect ``${``."""
     if isinstance(hint, types.UnionType):
+        if value is None:
+            return None
         hint = next(option for option in typing.get_args(hint) if option is not type(None))
     if dataclasses.is_dataclass(hint):
         if not isinstance(value, Mapping):

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import pairwise
 
 import torch
 
@@ -75,6 +74,4 @@ def design_frame(
     shares = zip(_split(uses, len(bits)), bits, strict=True)
     lengths = tuple(min(share, 2**own, limits.MAX_LENGTH) for share, own in shares)
     power = tuple(own * len(bits) / length for own in bits)
-    return FrameFormat(
-        bits, lengths, power, as_count("seed", seed, 0, 2**53)
-    )
+    return FrameFormat(bits, lengths, power, as_count("seed", seed, 0, 2**53))

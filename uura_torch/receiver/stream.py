@@ -10,6 +10,7 @@ from torch import Tensor
 from uura_torch.decoders.base import Report, SubSlot
 from uura_torch.decoders.result import Result
 from uura_torch.detectors.mismatch import check_frame, check_sub_slot, real_valued
+from uura_torch.detectors.ml import MIN_BATCH
 from uura_torch.detectors.spectrum import ChannelFit, fit_channels
 from uura_torch.errors import InputError, UuraWarning
 from uura_torch.layers import Trace
@@ -36,6 +37,7 @@ from uura_torch.support.progress import report_status, status_line
 # The model is tested on the first sub-slot that exceeds either of these, in noise units.
 _IDLE_ENERGY = 1.3
 _IDLE_GAIN = 4.0
+_EXPLAINED = 0.2
 # Entries of Ψ and γ that a batch holds at once: this bounds its memory.
 _BATCH_ENTRIES = 2**18
 
@@ -211,7 +213,7 @@ class Stream:
         learns = self._decoder.learns_noise
         return check_sub_slot(slot.y, slot.codebook, self.grid, report.gamma, whitening, learns)
 
-    def _frame_misfit(self, progress: _Progress, num_rows: int) -> UuraWarning | None:
+    def _frame_misfit(self, progress: _Progress, confidence: Tensor) -> UuraWarning | None:
         powers = self._power(0), self._power(len(progress.gamma) - 1)
         first, last = (min(powers) / power for power in powers)
         ends = [self._codebooks[position] for position in (0, len(progress.gamma) - 1)]
@@ -220,6 +222,9 @@ class Stream:
         last *= ends[1].length / ends[0].length
         energies = 1 + (progress.energies[0] - 1) * first, 1 + (progress.energies[1] - 1) * last
         counts = not self._decoder.learns_noise
+        # A few doubtful rows that explain little of the energy are as good as none.
+        explained = float(gammas[0].sum()) / ends[0].length > _EXPLAINED * (energies[0] - 1)
+        num_rows = len(confidence) if explained else int((confidence > 0.99).sum())
         return check_frame(gammas, energies, progress.num_antennas, num_rows, counts)
 
     def _result(self, progress: _Progress, final: bool) -> Result:
@@ -230,7 +235,7 @@ class Stream:
         for notice in estimate.notices:
             notify(notice)
         if final:
-            notify(self._frame_misfit(progress, len(estimate.indices)))
+            notify(self._frame_misfit(progress, estimate.confidence))
         dtype = progress.gamma[-1].dtype
         kept, emitted = (e.confidence >= self.min_confidence for e in (estimate, provisional))
         return Result(
@@ -253,7 +258,7 @@ class Stream:
         codebook, batched = self._codebooks[0], slots[0].ndim == 3
         self._check_next(slots[0], _Progress(self.noise_var), len(slots))
         size = 1
-        if self._decoder.batches and self.grid is None:
+        if self._decoder.batches and self.grid is None and len(slots[0]) >= MIN_BATCH:
             size = max(1, _BATCH_ENTRIES // (codebook.length**2 + codebook.size))
         parts = zip(*((slot if batched else slot[None]).split(size) for slot in slots), strict=True)
         with warn_once(set()), status_line(self._verbose), explained_memory("decoding"):

@@ -1,5 +1,6 @@
 """Giving each kind of warning once per call or stream, in any thread."""
 
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,14 +10,23 @@ from uura_torch.errors import UuraWarning
 
 # `warnings.catch_warnings` swaps state that all threads share; a context variable does not.
 _collected: ContextVar[list[UuraWarning] | None] = ContextVar("notices", default=None)
+_OURS = ("uura_torch", "contextlib")
 
 
-def notify(notice: UuraWarning | None, stacklevel: int = 2) -> None:
+def _callers_level() -> int:
+    """The ``stacklevel``, for the function that asks, of the first caller outside this package."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
+        level, frame = level + 1, frame.f_back
+    return level
+
+
+def notify(notice: UuraWarning | None) -> None:
     """Warn, or hand the warning to the innermost :func:`collect`."""
     if notice is None:
         return
     if (collected := _collected.get()) is None:
-        warnings.warn(notice, stacklevel=stacklevel + 1)
+        warnings.warn(notice, stacklevel=_callers_level())
     else:
         collected.append(notice)
 
@@ -40,4 +50,4 @@ def warn_once(warned: set[type[Warning]]) -> Iterator[None]:
     for notice in collected:
         if type(notice) not in warned:
             warned.add(type(notice))
-            notify(notice, stacklevel=4)
+            notify(notice)

@@ -253,7 +253,12 @@ class TrackingDecoder(Decoder[TrackingState]):
         return state._replace(classes=classes, model=model, lead=lead), scene, outcome
 
     def _estimate(
-        self, indices: Tensor, gains: Tensor, confidence: Tensor, evidence: Tensor, final: bool = False
+        self,
+        indices: Tensor,
+        gains: Tensor,
+        confidence: Tensor,
+        evidence: Tensor,
+        final: bool = False,
     ) -> Estimate:
         """Keep the likeliest classes: whole messages first, then by evidence."""
         confidence = confidence * evidence.sigmoid() * (indices != ERASED).all(1)
@@ -262,7 +267,9 @@ class TrackingDecoder(Decoder[TrackingState]):
         order = order[evidence[order] > 0] if self.num_active is None else order[: self.num_active]
         confidence = confidence[order]
         # A user who is known to be there, and has no class, is a message that is surely lost.
-        everyone = torch.nn.functional.pad(confidence, (0, max((self.num_active or 0) - len(order), 0)))
+        everyone = torch.nn.functional.pad(
+            confidence, (0, max((self.num_active or 0) - len(order), 0))
+        )
         notices = doubt_notices(everyone if final else confidence)
         return Estimate(indices[order], gains[order].sum(-1), confidence, notices)
 

@@ -1,0 +1,75 @@
+import pytest
+import torch
+
+import uura_torch as ut
+from uura_torch.layers import LearnedDecoder
+
+pytestmark = pytest.mark.filterwarnings("ignore::uura_torch.errors.UuraWarning")
+
+FAST = {"channel": "delay_doppler", "speed_kmh": 180, "angular_spread_deg": 15, "num_active": 30}
+
+
+def errors(frames, decoder, **options):
+    results = (ut.decode(f.y, f.codebook, 1.0, decoder, grid=f.grid, **options) for f in frames)
+    scores = [ut.score(r.indices, f.true_indices) for r, f in zip(results, frames, strict=True)]
+    return sum(score.p_e for score in scores) / len(frames)
+
+
+def test_learned_beats_tracking_on_fast_multipath(draw):
+    frames = [draw(index, **FAST) for index in range(3)]
+    assert errors(frames, "learned") < 0.5 * errors(frames, "tracking")
+
+
+@pytest.mark.parametrize("detector", ["ml", "unrolled"])
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"rho": 0.9, "num_antennas": 12},
+        {"rho": 0.9, "num_antennas": 100, "codebook": "gaussian", "num_bits": 9},
+        {"channel": "delay_doppler", "speed_kmh": 30, "grid": "12x8", "power": "uniform"},
+    ],
+)
+def test_one_checkpoint_serves_other_sizes_codebooks_and_grids(draw, fields, detector):
+    frames = [draw(num_active=10, num_slots=4, **fields)]
+    assert errors(frames, "learned", detector=detector) == 0
+
+
+def test_a_stream_ends_as_the_whole_frame_does(draw):
+    frame = draw(**{**FAST, "num_active": 10})
+    stream = ut.Stream(frame.codebook, 1.0, "learned")
+    assert [stream.push(y).indices.shape[1] for y in frame.y] == list(range(1, 9))
+    whole = ut.decode(frame.y * 1e-7, frame.codebook, 1e-14, "learned")
+    assert ut.score(stream.finish().indices, whole.indices).p_e == 0
+
+
+@pytest.mark.parametrize("decoder", ["tracking", "learned"])
+def test_confident_messages_are_right_where_many_others_are_not(draw, decoder):
+    kept = wrong = missed = 0
+    for index in range(3):
+        frame = draw(index, rho=0.55, num_active=40)
+        result = ut.decode(frame.y, frame.codebook, 1.0, decoder, min_confidence=0.99)
+        score = ut.score(result.indices, frame.true_indices)
+        assert (result.confidence >= 0.99).all()
+        kept, wrong, missed = kept + len(result.indices), wrong + score.false, missed + score.missed
+    assert kept > 10 and missed > 10 and wrong <= 1
+
+
+def test_a_checkpoint_without_a_channel_model_is_refused(small):
+    frame = small()
+    with pytest.raises(ut.InputError, match="no channel model"):
+        ut.decode(frame.y, frame.codebook, 1.0, "learned", checkpoint="detector")
+
+
+def test_the_soft_form_decodes_a_batch_and_its_gradient_reaches_every_part(draw):
+    frames = [draw(index, **{**FAST, "num_active": 8, "num_slots": 4}) for index in range(2)]
+    loaded = ut.load_checkpoint("learned")
+    module = LearnedDecoder(loaded.solver, loaded.channel_model).requires_grad_()
+    y = torch.stack([frame.y for frame in frames]).to(torch.complex64)
+    soft, alone = module(y, frames[0].codebook, 8), module(y[1:], frames[0].codebook, 8)
+    assert torch.equal(soft.indices[1], alone.indices[0])
+    assert ut.score(soft.indices[0], frames[0].true_indices).missed <= 2
+    assert soft.bits.shape == (2, 8, 48) and soft.bits.min() >= 0
+    soft.log_probabilities[:, :, 1:].mean().backward()
+    for name in ("eta", "alpha", "beta"):
+        assert module.solver.log_factors[name].grad.any(), name
+    assert module.channel_model.embed.weight.grad.any()
