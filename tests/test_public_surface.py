@@ -1,7 +1,6 @@
 """What release 0.1 offered keeps working, and the options are described where users look."""
 
 import importlib
-import inspect
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -35,8 +34,7 @@ def test_each_old_path_is_the_module_that_it_became():
 
 @pytest.mark.parametrize("decoder", registry.DECODERS)
 def test_the_described_options_are_those_that_a_decoder_takes(decoder, uura):
-    parameters = inspect.signature(registry.DECODERS[decoder]).parameters.values()
-    taken = {each.name for each in parameters if each.kind is each.KEYWORD_ONLY} - {"checkpoint"}
+    taken = set(registry.decoder_options(decoder)) - {"checkpoint"}
     assert taken == set(options.BY_DECODER[decoder].__annotations__)
     shown = uura("decode", "--help")[1]
     assert all(name in shown and name in ut.decode.__doc__ for name in taken)

@@ -1,10 +1,11 @@
-# A few seconds on a small system, to check an installation.
+# A few seconds on a small system, to check an installation. To see learning pay, train `quick`.
 version: 1
 model:
   depth: 3
-  start: zero
+  start: ml
   first_slot: layers
-  eta: 0.5
+  eta: 0.3
+  beta: 0.01
   metric: true
   momentum: true
   shrinkage: true

@@ -86,9 +86,10 @@ def test_an_edited_function_never_gets_the_old_ones_results(tmp_path, edited):
         return ut.evaluate(scenario=LONE, decoders=[names["mine"]], out=tmp_path, **QUICK)
 
     original = "SHIFT = 0\ndef shift(): return SHIFT\ndef mine(y, c, n): return [[shift(), 0]]"
-    assert run(original) == run("# A comment changes nothing.\n" + original)
-    with pytest.raises(ut.InputError, match="mine"):
-        run(edited)
+    before = run(original)[0]["seconds"]
+    assert run("# A comment changes nothing.\n" + original)[0]["seconds"] == before
+    with pytest.warns(ut.UuraWarning, match="'mine' has changed"):
+        assert run(edited)[0]["seconds"] != before
 
 
 def test_a_passing_failure_is_tried_again_on_resume(tmp_path):

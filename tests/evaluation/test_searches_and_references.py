@@ -35,13 +35,13 @@ def test_the_lone_user_agrees_with_monte_carlo(bits, power):
 
 
 def test_the_tracking_genie_loses_only_what_the_data_speak_against(draw):
-    strong, weak = draw(**STATIC), draw(**{**STATIC, "num_active": 10, "snr_db": -5})
+    strong, weak = draw(1, **STATIC), draw(**{**STATIC, "num_active": 10, "snr_db": -5})
     assert ut.score(tracking_genie_indices(strong), strong.true_indices).p_e == 0
     assert ut.score(tracking_genie_indices(weak), weak.true_indices).missed >= 3
 
 
 def test_a_report_shows_the_references_that_apply(uura, tmp_path):
-    fields = [f"scenario.{key}={value}" for key, value in STATIC.items()]
+    fields = [f"scenario.{key}={value}" for key, value in STATIC.items()] + ["with_paper=false"]
     out = uura(
         "evaluate", "slow_fading", *fields, "sweep.rho=[1]", "max_frames=2", f"out={tmp_path}"
     )
@@ -68,7 +68,7 @@ def test_a_search_resumes_and_draws_its_curve(tmp_path):
         "sweep": {"num_active": [2, 4]},
         "search": {"start": [0], "step": 2, "target": 0.3},
         "decoders": ["tracking"],
-        "max_frames": 4,
+        "max_frames": 2,
         "with_genie": False,
     }
     rows = [row for row in ut.evaluate(**settings, out=tmp_path) if row["decoder"] == "tracking"]

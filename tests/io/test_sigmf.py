@@ -95,5 +95,5 @@ def test_the_size_is_checked_before_the_hash(sent, samples, tmp_path, monkeypatc
     with path.with_suffix(".sigmf-data").open("r+b") as file:
         file.truncate(96 * 24 * 2**22)
     monkeypatch.delattr(hashlib, "file_digest")
-    with pytest.raises(ut.InputError, match=r"limit|at most"):
+    with pytest.raises(ut.InputError, match="--num-slots"):
         read(path, sent)

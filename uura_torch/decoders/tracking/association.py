@@ -125,9 +125,11 @@ def _assign(
 
 def _search(scene: Scene, prediction: Prediction) -> Tensor:
     """The codewords of the whole codebook that lie best along each class's channel."""
-    vectors, variance, coherence, swing, *_ = prediction
+    vectors, variance, coherence, common_variance, *_ = prediction
     # The variance of the factor by which the true channel is a multiple of the prediction.
-    doubt = 1 - coherence.square() + (variance + swing)[:, 0] / abs2(vectors).sum((-2, -1))
+    doubt = (
+        1 - coherence.square() + (variance + common_variance)[:, 0] / abs2(vectors).sum((-2, -1))
+    )
     # Those whose phase is known come first, so that they can take the faster search together.
     order = (doubt / coherence.square()).argsort()
     chunks = order.split(max(1, _SEARCH_ENTRIES // scene.view.slot.codebook.size))

@@ -64,13 +64,13 @@ class Motion(NamedTuple):
 class Prediction(NamedTuple):
     """h ≈ CN(c·vector, variance·I + w·uuᴴ), for the coherence c and the vector's direction u.
 
-    The extra variance w is (1 - c²)‖vector‖², for the uncertain phase, plus ``swing``.
+    The extra variance w is (1 - c²)‖vector‖², for the uncertain phase, plus ``common_variance``.
     """
 
     vector: Tensor
     variance: Tensor
     coherence: Tensor
-    swing: Tensor
+    common_variance: Tensor
     forecast: Forecast | None = None
     """From a learned model: the strongest mode in full, of which the above is a summary."""
     taper: Tensor | None = None
@@ -82,7 +82,7 @@ class Prediction(NamedTuple):
         norm = energy.sqrt()
         direction = self.vector / norm.clamp(min=1e-150)[..., None]
         coherence = self.coherence[:, None]
-        return direction, coherence * norm, (1 - coherence.square()) * energy + self.swing
+        return direction, coherence * norm, (1 - coherence.square()) * energy + self.common_variance
 
     def fuse(self, other: "Prediction", gain: Tensor) -> "Prediction":
         """Combine a prediction from the past with one from the future; both hold the prior."""
@@ -92,7 +92,12 @@ class Prediction(NamedTuple):
             self.vector * (mine * variance)[..., None]
             + other.vector * (theirs * variance)[..., None]
         )
-        return Prediction(vector, variance, self.coherence, torch.maximum(self.swing, other.swing))
+        return Prediction(
+            vector,
+            variance,
+            self.coherence,
+            torch.maximum(self.common_variance, other.common_variance),
+        )
 
 
 class Belief(NamedTuple):
@@ -109,8 +114,10 @@ class Belief(NamedTuple):
         variance = torch.lerp(gain, self.variance, kept)
         # A slow channel with few paths fades on all antennas together, so allow for much of its
         # innovation to fall along the channel itself.
-        swing = self.mean.shape[-1] * gain * (1 - kept) * kept**4
-        return Prediction(self.mean * motion.rho[:, None, None], variance, motion.coherence, swing)
+        common_variance = self.mean.shape[-1] * gain * (1 - kept) * kept**4
+        return Prediction(
+            self.mean * motion.rho[:, None, None], variance, motion.coherence, common_variance
+        )
 
 
 def uninformed(gain: Tensor, num_antennas: int) -> Prediction:
@@ -124,10 +131,10 @@ def update(prediction: Prediction, measurement: Measurement, gain: Tensor) -> Be
     """The Kalman update. A doubtful measurement counts as a noisier one."""
     value, noise, trust = measurement
     precision = trust[:, None] / (noise + (1 - trust[:, None]) * gain)
-    direction, amplitude, wobble = prediction.parts()
+    direction, amplitude, along_variance = prediction.parts()
     across, along = (
         v * precision / (1 + v * precision)
-        for v in (prediction.variance, prediction.variance + wobble)
+        for v in (prediction.variance, prediction.variance + along_variance)
     )
     projection = (direction.conj() * value).sum(-1)
     length = amplitude + along * (projection - amplitude) - across * projection
@@ -135,4 +142,4 @@ def update(prediction: Prediction, measurement: Measurement, gain: Tensor) -> Be
     variance = prediction.variance / (1 + prediction.variance * precision)
     inner = (mean.conj() * value).sum((-2, -1))
     anchor = (trust * inner + (1 - trust) * abs2(mean).sum((-2, -1))).sgn()
-    return Belief(mean, variance + (1 - along) * wobble / value.shape[-1], anchor)
+    return Belief(mean, variance + (1 - along) * along_variance / value.shape[-1], anchor)

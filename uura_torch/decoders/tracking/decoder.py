@@ -31,9 +31,9 @@ from uura_torch.support.checks import as_count
 _FIRST_FALSE_BIRTHS = 0.5
 _LATER_FALSE_BIRTHS = 0.02
 _SPARE_CLASSES = 0.1
-# A class's standing is its evidence with a short memory. It is closed when that falls too low.
-_BEST_STANDING = 8.0
-_WORST_STANDING = -12.0
+# A class's track score is its evidence with a short memory. It is closed when that falls too low.
+_BEST_TRACK_SCORE = 8.0
+_WORST_TRACK_SCORE = -12.0
 _MIN_TRUST = 0.3
 SWEEPS = 60
 _RECENT = 8
@@ -59,7 +59,7 @@ class _Classes(NamedTuple):
     gain_weight: Tensor
     gain_sum: Tensor
     evidence: Tensor
-    standing: Tensor
+    track_score: Tensor
     confidence: Tensor
 
 
@@ -169,13 +169,13 @@ class TrackingDecoder(Decoder[TrackingState]):
             weight,
             total,
             classes.evidence + outcome.evidence,
-            (classes.standing + outcome.evidence).clamp(max=_BEST_STANDING),
+            (classes.track_score + outcome.evidence).clamp(max=_BEST_TRACK_SCORE),
             classes.confidence * measurement.trust,
         )
         classes = join(classes, newborn)
         indices = torch.cat([outcome.indices, births.indices])
         record = Record(scene, classes.serial, indices, join(measurement, births.measurement))
-        alive = classes.standing > _WORST_STANDING
+        alive = classes.track_score > _WORST_TRACK_SCORE
         state = TrackingState(
             select(classes, alive),
             select(motion, alive),

@@ -76,7 +76,7 @@ class LearnedModel(FixedModel):
     ) -> Prediction:
         sides = [side for side in (past, future) if side is not None and side.seen.any()] or [past]
         forecast = self.module.predict(*(side.inner for side in sides))
-        direction, amplitude, swing = prediction.parts()
+        direction, amplitude, common_variance = prediction.parts()
         vector, variance = direction * amplitude[..., None], prediction.variance.clone()
         sound = sum(field.real.sum(-1) for field in forecast).isfinite()  # type: ignore[union-attr]
         usable = (sound & (sum(side.seen for side in sides) > _INFORMED))[:, None]
@@ -87,7 +87,12 @@ class LearnedModel(FixedModel):
             # Dividing by the window would blow up the edges, of which little is known.
             vector[:, 0] *= taper / taper.max().square()
             taper = taper.expand_as(forecast.variance)
-        swing[:, 0] = abs2(forecast.factor).sum(-1)
+        common_variance[:, 0] = abs2(forecast.factor).sum(-1)
         return Prediction(
-            vector, variance, torch.ones_like(prediction.coherence), swing, forecast, taper
+            vector,
+            variance,
+            torch.ones_like(prediction.coherence),
+            common_variance,
+            forecast,
+            taper,
         )

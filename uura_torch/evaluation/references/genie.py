@@ -11,6 +11,8 @@ from uura_torch.simulation import SimulatedFrame
 from uura_torch.support.checks import as_choice
 
 _MAX_MISFIT = 28.0
+# A user's own channel function may block a user altogether.
+_SILENT = 1e-300
 
 
 def genie_indices(frame: SimulatedFrame, rule: str = "matching") -> Tensor:
@@ -24,7 +26,7 @@ def genie_indices(frame: SimulatedFrame, rule: str = "matching") -> Tensor:
         listed, rows = sent.unique(return_inverse=True)
         entries = channels.movedim(-2, 0).flatten(1) * frame.gains.sqrt()[:, None]
         received = entries.new_zeros(len(listed), entries.shape[1]).index_add(0, rows, entries)
-        log_gains = abs2(received).mean(-1).log()
+        log_gains = abs2(received).mean(-1).clamp(min=_SILENT).log()
         if not columns:
             centres, counts = log_gains, torch.ones_like(log_gains)
             columns.append(listed)
