@@ -143,3 +143,11 @@ def test_streams_differ_in_the_32_bits_that_torch_reads():
 def test_impossible_scenarios_are_refused(fields, cause):
     with pytest.raises(ut.InputError, match=cause):
         ut.Scenario(**fields)
+
+
+def test_rays_on_a_long_array_sum_as_on_a_short_one(generator):
+    from uura_torch.simulation.draws import complex_normal, steering, sum_of_rays, uniform
+
+    amplitudes, angles = complex_normal(generator, 2, 3, 5), uniform(generator, 3, 5)
+    plain = torch.einsum("lkr,krm->lkm", amplitudes, steering(angles, 700))
+    torch.testing.assert_close(sum_of_rays(amplitudes, angles, 700), plain)

@@ -8,6 +8,7 @@ from torch import Tensor
 from uura_torch.simulation.scenario import Scenario
 
 _RAY_ENTRIES = 2**22
+_SUBARRAY = 256
 
 
 def complex_normal(generator: torch.Generator, *shape: int) -> Tensor:
@@ -39,10 +40,18 @@ def steering(angles: Tensor, num_antennas: int) -> Tensor:
     return torch.exp(1j * math.pi * angles.sin().unsqueeze(-1) * torch.arange(num_antennas))
 
 
+def _summed(amplitudes: Tensor, angles: Tensor, num_antennas: int) -> Tensor:
+    response = steering(angles, min(num_antennas, _SUBARRAY))
+    if num_antennas <= _SUBARRAY:
+        return torch.einsum("...kr,krm->...km", amplitudes, response)
+    # A long array repeats one subarray's response with a phase, which spares most exponentials.
+    starts = torch.arange(0, num_antennas, _SUBARRAY)[:, None]
+    turned = amplitudes.unsqueeze(-2) * torch.exp(1j * math.pi * angles.sin()[:, None] * starts)
+    return torch.einsum("...ksr,krm->...ksm", turned, response).flatten(-2)[..., :num_antennas]
+
+
 def sum_of_rays(amplitudes: Tensor, angles: Tensor, num_antennas: int) -> Tensor:
     """From rays ``[..., K, R]`` at ``angles [K, R]`` to channels ``[..., K, M]``."""
     size = max(1, _RAY_ENTRIES // (angles.shape[1] * num_antennas))
     parts = zip(amplitudes.split(size, -2), angles.split(size), strict=True)
-    return torch.cat(
-        [torch.einsum("...kr,krm->...km", own, steering(at, num_antennas)) for own, at in parts], -2
-    )
+    return torch.cat([_summed(own, at, num_antennas) for own, at in parts], -2)

@@ -15,7 +15,8 @@ from uura_torch.decoders.tracking.births import Births, give_birth, with_best
 from uura_torch.decoders.tracking.channel import Belief, Motion, fitted_gain, uninformed, update
 from uura_torch.decoders.tracking.correlation import Steps, infer_motion
 from uura_torch.decoders.tracking.echoes import Aliases
-from uura_torch.decoders.tracking.models import FixedModel
+from uura_torch.decoders.tracking.links import lookalike_risk
+from uura_torch.decoders.tracking.models import FixedModel, LearnedModel
 from uura_torch.decoders.tracking.reception import Detection, receive
 from uura_torch.decoders.tracking.rows import join, select
 from uura_torch.decoders.tracking.smoothing import Record, gather, smooth
@@ -308,6 +309,8 @@ class TrackingDecoder(Decoder[TrackingState]):
         # Listing a message lowers P_md + P_fa only if it is more likely right than wrong.
         doubtful = (trust == trust.amin(1, True)) & (certainty * evidence.sigmoid() < 0.5)[:, None]
         indices = tracks.indices.masked_fill(doubtful | (trust < _MIN_TRUST), ERASED)
+        if not isinstance(model, LearnedModel):
+            certainty = certainty * (1 - lookalike_risk(tracks))
         estimate = self._estimate(indices, tracks.gain, certainty, evidence, final=True)
         return estimate._replace(notices=_late_notices(tracks) + estimate.notices)
 
