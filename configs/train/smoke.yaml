@@ -2,10 +2,9 @@
 version: 1
 model:
   depth: 3
-  start: ml
+  start: zero
   first_slot: layers
-  eta: 0.3
-  beta: 0.01
+  eta: 0.5
   metric: true
   momentum: true
   shrinkage: true
