@@ -9,5 +9,5 @@ decoders:
   - {name: learned, label: both stages with layers, options: {detector: unrolled}}
 with_paper: false  # it loses every message here
 with_genie: false
-max_frames: 60
+max_frames: 20
 target_errors: null

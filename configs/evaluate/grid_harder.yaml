@@ -6,7 +6,6 @@ decoders:
   - {name: learned, label: learned 10 to 50 dB, scenario: *range}
   - {name: tracking, label: tracking clocks, scenario: &clocks {frequency_offset_hz: 350, timing_offset_s: 1.7e-6}}
   - {name: learned, label: learned clocks, scenario: *clocks}
-  - {name: tracking, label: tracking unscaled, scenario: {normalize_fading: false}}
   - {name: tracking, label: tracking 48x2, scenario: &wide {grid: 48x2}}
   - {name: learned, label: learned 48x2, scenario: *wide}
 with_paper: false  # it loses every message here

@@ -1,6 +1,6 @@
 """Saving the run's state, and the TensorBoard pages beyond plain losses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,6 +14,13 @@ from uura_torch.io.versions import FORMAT_VERSIONS
 from uura_torch.layers.unrolled import PARAMETERS
 from uura_torch.training.module import UnrolledModule
 from uura_torch.training.stopping import StopRequest
+
+
+class CurveLogger(TensorBoardLogger):
+    """Leaves out the epoch, which is always 0 and would be TensorBoard's first chart."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        super().log_metrics({name: x for name, x in metrics.items() if name != "epoch"}, step)
 
 
 class SaveState(lightning.Callback):

@@ -31,6 +31,7 @@ from uura_torch.support.threads import torch_threads
 from uura_torch.training.callbacks import (
     AtStep,
     Comparison,
+    CurveLogger,
     LayerCurves,
     SaveState,
     write_layer_curves,
@@ -83,7 +84,7 @@ def _hardware(config: TrainConfig) -> dict[str, Any]:
 
 
 def _logger(out: Path) -> TensorBoardLogger:
-    return TensorBoardLogger(out, name="tensorboard", version="", default_hp_metric=False)
+    return CurveLogger(out, name="tensorboard", version="", default_hp_metric=False)
 
 
 def _export(path: Path, module: Any) -> None:

@@ -72,6 +72,13 @@ def threshold_figure(outcome: Outcome) -> Figure:
         legend[f"{label} (measured)"] = axes.errorbar(
             places, values, sides, marker=marker, capsize=2
         )
+        beyond = [row for row in line if row[field] is None and row["hardest_holding"] is not None]
+        if beyond:
+            (legend[f"{label} (measured: holds here, search ended)"],) = axes.plot(
+                *([row[name] for row in beyond] for name in (key, "hardest_holding")),
+                "v" if config.search.harder == "down" else "^",
+                color=legend[f"{label} (measured)"][0].get_color(),
+            )
     scenario = build(Scenario, config.scenario.settings(config.points()[0]))
     if (
         (key, field) == ("num_active", "ebn0_db")
