@@ -19,6 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torch import Tensor
 
 from uura_torch.errors import InputError
+from uura_torch.io.schemas import frozen, mutable
 from uura_torch.io.versions import check_version
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.support.checks import as_choice
@@ -154,8 +155,10 @@ def build(schema: type[Schema], settings: Mapping[str, Any]) -> Schema:
     if "version" in typing.get_type_hints(schema):
         check_version("config", settings.get("version", 1))
     with _explained("config"):
-        merged = OmegaConf.merge(OmegaConf.structured(schema), _conform(settings, schema, ""))
-        return typing.cast(Schema, OmegaConf.to_object(merged))
+        merged = OmegaConf.merge(
+            OmegaConf.structured(mutable(schema)), _conform(settings, schema, "")
+        )
+        return typing.cast(Schema, frozen(OmegaConf.to_object(merged)))
 
 
 @contextmanager
