@@ -154,10 +154,9 @@ def build(schema: type[Schema], settings: Mapping[str, Any]) -> Schema:
     """An instance of the dataclass ``schema`` from plain settings, with every type checked."""
     if "version" in typing.get_type_hints(schema):
         check_version("config", settings.get("version", 1))
+    twin = mutable(typing.cast(Any, schema))
     with _explained("config"):
-        merged = OmegaConf.merge(
-            OmegaConf.structured(mutable(schema)), _conform(settings, schema, "")
-        )
+        merged = OmegaConf.merge(OmegaConf.structured(twin), _conform(settings, schema, ""))
         return typing.cast(Schema, frozen(OmegaConf.to_object(merged)))
 
 

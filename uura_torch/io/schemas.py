@@ -14,7 +14,8 @@ def _mutable_hint(hint: Any) -> Any:
     if isinstance(hint, types.UnionType):
         return reduce(operator.or_, map(_mutable_hint, typing.get_args(hint)))
     if isinstance(hint, types.GenericAlias):
-        return typing.get_origin(hint)[tuple(map(_mutable_hint, typing.get_args(hint)))]
+        origin: Any = typing.get_origin(hint)
+        return origin[tuple(map(_mutable_hint, typing.get_args(hint)))]
     return mutable(hint) if isinstance(hint, type) and dataclasses.is_dataclass(hint) else hint
 
 
@@ -24,7 +25,7 @@ def mutable(schema: Any) -> Any:
     hints, fields = typing.get_type_hints(schema), []
     for each in dataclasses.fields(schema):
         factory = _mutable_hint(each.default_factory)
-        default = dataclasses.field(default=each.default, default_factory=factory)  # type: ignore[call-overload]
+        default = dataclasses.field(default=each.default, default_factory=factory)
         fields.append((each.name, _mutable_hint(hints[each.name]), default))
     return dataclasses.make_dataclass(schema.__name__, fields, namespace={_ORIGINAL: schema})
 

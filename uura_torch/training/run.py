@@ -178,6 +178,9 @@ def _validate(
     except SystemExit as error:
         # Lightning turns Ctrl-C into an exit with status 1.
         raise KeyboardInterrupt from error
+    finally:
+        # The data is later sent to spawned processes, which cannot take this trainer's results.
+        data.trainer = None
 
 
 def _fit(module: UnrolledModule | LearnedModule, data: FrameDataModule, out: Path) -> None:
