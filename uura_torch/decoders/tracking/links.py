@@ -22,7 +22,7 @@ from uura_torch.model.codebook import abs2
 _INERTIA = 1.0
 _WORST = -40.0
 _CHANCE = 0.01
-# A logistic fit to the wrong rows among those rated above 0.99, on tuning drops of UMa at 120 km/h.
+# Set by hand from the wrong rows among those rated above 0.99, on tuning drops of UMa at 120 km/h.
 _MOST_RISK, _EVEN_RATIO, _RATIO_SCALE = 0.15, 1.1, 0.08
 
 

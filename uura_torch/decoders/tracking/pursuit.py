@@ -45,7 +45,7 @@ class _Shortlist(NamedTuple):
 
     seen: Snapshots
     filters: Tensor
-    """The snapshots over their noise's standard deviation, as real vectors ``[S, R·M·2]``."""
+    """The snapshots over their noise's standard deviation, complex ``[S, R·M]``."""
     energy: Tensor
     """``[S, R]``, over the noise."""
     noise: Tensor
@@ -129,7 +129,7 @@ def pursue(
     Also returns whether a ``deep`` search would look no further than this one did.
     """
     slot, basis, _ = scenes[0].view
-    size, num_antennas, motion = slot.codebook.size, slot.y.shape[-1], typical_motion(users.motion)
+    num_antennas, motion = slot.y.shape[-1], typical_motion(users.motion)
     leftovers, widths, seeds, exhaustive = [], [], [], True
     for position, (scene, outcome) in enumerate(zip(scenes, outcomes, strict=True)):
         size = scene.view.slot.codebook.size
