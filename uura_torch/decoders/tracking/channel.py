@@ -16,6 +16,11 @@ from uura_torch.model.codebook import abs2
 _SHARE_PRIOR = 0.5
 
 
+def phasor(values: Tensor) -> Tensor:
+    """z / |z|, fading to 0 for tiny z. ``sgn`` gives infinity on denormal numbers."""
+    return values * values.abs().clamp(min=1e-150).reciprocal()
+
+
 class Measurement(NamedTuple):
     """A class's channel as seen through the codeword that it was given."""
 
@@ -141,5 +146,5 @@ def update(prediction: Prediction, measurement: Measurement, gain: Tensor) -> Be
     mean = value * across[..., None] + direction * length[..., None]
     variance = prediction.variance / (1 + prediction.variance * precision)
     inner = (mean.conj() * value).sum((-2, -1))
-    anchor = (trust * inner + (1 - trust) * abs2(mean).sum((-2, -1))).sgn()
+    anchor = phasor(trust * inner + (1 - trust) * abs2(mean).sum((-2, -1)))
     return Belief(mean, variance + (1 - along) * along_variance / value.shape[-1], anchor)

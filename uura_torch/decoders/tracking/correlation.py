@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.decoders.tracking.channel import Belief, Measurement, Motion
+from uura_torch.decoders.tracking.channel import Belief, Measurement, Motion, phasor
 from uura_torch.decoders.tracking.rows import select
 from uura_torch.maths.geometry import scalar_distance
 from uura_torch.model.codebook import abs2
@@ -78,7 +78,7 @@ def _log_i0(x: Tensor) -> Tensor:
 def _phase_prior(turn: Tensor) -> Tensor:
     """κ·exp(iθ) of the von Mises distribution that best explains the classes' turns, ``[K]``."""
     strength = turn.abs()
-    heading = (turn / (strength + 30)).sum().sgn()
+    heading = phasor((turn / (strength + 30)).sum())
     concentrations = _CONCENTRATIONS.to(turn.device).clamp(max=strength.sum() / 2)
     joint = _log_i0((turn[:, None] + concentrations * heading).abs())
     ratio = joint - _log_i0(concentrations) - _log_i0(strength)[:, None]
@@ -112,6 +112,6 @@ def typical_motion(motion: Motion) -> Motion:
     motion = select(motion, motion.rho.abs() > _TRACKABLE)
     if len(motion.rho) < _FEW_CLASSES:
         return Motion(motion.rho.new_full((1,), _SLOW), motion.coherence.new_full((1,), 0.5))
-    heading = (motion.rho.sgn() * motion.coherence).mean(0, keepdim=True)
+    heading = (phasor(motion.rho) * motion.coherence).mean(0, keepdim=True)
     magnitude = motion.rho.abs().median()
     return Motion(torch.polar(magnitude.expand(1), heading.angle()), heading.abs().clamp(max=1))
