@@ -106,7 +106,9 @@ def _assign(
             break
         crowd, moves = _place(scorer, seen, better, alone)
     choice, _, _, leftovers, value, noise = crowd
-    trust = match_probability(alone, choice, _FLOOR, moves).double()
+    # A class that swaps onto a shared codeword still has the other classes there beside it.
+    shared = torch.bincount(choice[crowd.placed], minlength=len(seen.indices)) > 1
+    trust = match_probability(moves.where(shared, alone), choice, _FLOOR, moves).double()
     best_alone, favourite = alone.max(1)
     wanted = torch.where((choice == ERASED) & (best_alone > _FLOOR), favourite, choice)
     log_size = scorer.stranger_cost - STRANGER
