@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import uura_torch as ut
+from uura_torch.decoders.tracking.copies import parasites
 from uura_torch.layers import LearnedDecoder
 
 pytestmark = pytest.mark.filterwarnings("ignore::uura_torch.errors.UuraWarning")
@@ -73,3 +74,19 @@ def test_the_soft_form_decodes_a_batch_and_its_gradient_reaches_every_part(draw)
     for name in ("eta", "alpha", "beta"):
         assert module.solver.log_factors[name].grad.any(), name
     assert module.channel_model.embed.weight.grad.any()
+
+
+def test_a_channel_outside_the_training_gives_no_rows_that_live_on_other_users(draw):
+    rician = {"channel": "rician", "rician_k_db": 5, "speed_kmh": 120, "power": "uniform"}
+    for index in range(2):
+        frame = draw(index, **rician, num_antennas=96, snr_db=0)
+        result = ut.decode(frame.y, frame.codebook, 1.0, "learned")
+        assert len(result.indices) == 50
+        assert ut.score(result.indices, frame.true_indices).p_e < 0.03
+
+
+def test_sharing_most_codewords_is_suspect_only_where_collisions_are_rare():
+    hosts = torch.arange(80).view(10, 8)
+    rows = torch.stack([hosts.diagonal(), hosts[0], hosts.diagonal() + 100 * (hosts[0] > 2)])
+    assert parasites(rows, hosts, [4096] * 8).tolist() == [True, False, False]
+    assert not parasites(rows, hosts, [16] * 8).any()

@@ -1,5 +1,6 @@
 """The scores of ``scoring`` under a learned forecast, which has a variance for each beam."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -18,20 +19,22 @@ _FALLBACK = 6.0
 # The other modes have a stranger's cost of their own, but that stranger is already paid for.
 _TAIL_STRANGER = 3.0
 _ENTRIES = 2**18
+# Beyond this many codewords times beams, each class is scored in full on a shortlist alone, and the
+# white model stands in on the others.
+_FEW_ENTRIES, _SHORTLIST = 4096, 12
+_WIDER = 1.5
 
 
 def _tail(seen: Snapshots) -> Snapshots:
     return Snapshots(seen.indices, seen.values[:, 1:], seen.noise[:, 1:])
 
 
-def _with(guest: Forecast, hosts: Forecast, occupied: Tensor) -> Forecast:
+def _with(guest: Forecast, hosts: Forecast) -> Forecast:
     """The guest beside the hosts, whose means are cancelled. The hosts keep their pattern."""
-    return Forecast(
-        guest.mean,
-        guest.variance + hosts.variance + abs2(guest.factor) * occupied,
-        torch.where(occupied, hosts.factor, guest.factor),
-        guest.freedom,
-    )
+    variance = guest.variance + hosts.variance + abs2(guest.factor)
+    # The tails are those of whoever has the larger variance in a beam (Welch and Satterthwaite).
+    tails = ((part.variance / variance).square() / part.freedom for part in (guest, hosts))
+    return Forecast(guest.mean, variance, hosts.factor, 1 / (next(tails) + next(tails) + 1e-4))
 
 
 class BeamScorer(NamedTuple):
@@ -78,11 +81,29 @@ class BeamScorer(NamedTuple):
         parts = zip(*(field.split(size) for field in self.forecast.unsqueeze()), strict=True)
         return [Forecast(*part) for part in parts]
 
+    def _rough_density(self, beams: Tensor, noise: Tensor) -> Tensor:
+        """``[K, S]`` by matrix products: Gaussian, in typical noise, and widened for the tails."""
+        mean, variance, factor, _ = self.forecast
+        precision = 1 / (_WIDER * variance + noise.median(0).values)
+        weighted = torch.cat([mean * precision, factor * precision])
+        by_mean, by_factor = (weighted.conj() @ beams.mT).chunk(2)
+        by_factor = by_factor - (weighted[len(mean) :].conj() * mean).sum(1, True)
+        strength = 1 + (abs2(factor) * precision).sum(1, True)
+        misfit = precision @ abs2(beams).T - 2 * by_mean.real - abs2(by_factor) / strength
+        return -misfit
+
     def alone(self, seen: Snapshots) -> Tensor:
         """Scores ``[K, S]`` of each class on each codeword, as if no other class were there."""
         beams, noise = self._beams(seen.values), self._noise(seen.noise)
-        present = torch.cat([part.log_density(beams, noise) for part in self._chunks(beams)])
-        scores = present - self._absent(beams, noise)
+        absent = self._absent(beams, noise)
+        if len(beams) > 2 * _SHORTLIST and beams.numel() > _FEW_ENTRIES:
+            rows = (self._rough_density(beams, noise) - absent).topk(_SHORTLIST).indices
+            present = self.forecast.unsqueeze().log_density(beams[rows], noise[rows])
+            scores = present.new_full((len(rows), len(beams)), -math.inf)
+            scores.scatter_(1, rows, present - absent[rows])
+        else:
+            present = torch.cat([part.log_density(beams, noise) for part in self._chunks(beams)])
+            scores = present - absent
         if self.tail is not None:
             scores += self.tail.alone(_tail(seen))
         return torch.maximum(scores, self.white.alone(seen) - _FALLBACK)
@@ -106,10 +127,9 @@ class BeamScorer(NamedTuple):
             self._beams(crowd.leftovers.values[taken]),
             self._noise(crowd.seen.noise[taken]),
         )
-        doubtful, occupied = select(self, rows), beams.new_ones((), dtype=torch.bool)
+        doubtful = select(self, rows)
         joining = [
-            _with(part, hosting, occupied).log_density(beams, noise)
-            for part in doubtful._chunks(beams)
+            _with(part, hosting).log_density(beams, noise) for part in doubtful._chunks(beams)
         ]
         scores = torch.cat(joining) - doubtful._absent(beams, noise, hosting)
 
@@ -120,7 +140,7 @@ class BeamScorer(NamedTuple):
             rest = torch.maximum(others.variance - own.variance, 1e-5 * others.variance)
             others = others._replace(variance=rest, factor=others.factor - own.factor)
             value = self._beams(crowd.value[rows[sharing]])
-            present = _with(own, others, occupied).log_density(value, noise[column])
+            present = _with(own, others).log_density(value, noise[column])
             scores[sharing, column] = present - doubtful._absent(value, noise[column], others)
         if self.tail is not None:
             rest_of = Crowd(

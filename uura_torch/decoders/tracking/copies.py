@@ -1,9 +1,12 @@
-"""Recognising two classes that follow one user."""
+"""Recognising classes that follow no user of their own."""
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from uura_torch.model.messages import ERASED
+
+_CHANCE = 1e-4
 
 
 def agreements(first: Tensor, second: Tensor) -> Tensor:
@@ -23,3 +26,18 @@ def originals(rows: Tensor, merit: Tensor) -> Tensor:
     """Which of ``rows [K, L]`` have no copy of higher ``merit``."""
     rank = merit.argsort(stable=True).argsort()
     return ~(same_user(rows, rows) & (rank[:, None] < rank)).any(1)
+
+
+def parasites(rows: Tensor, hosts: Tensor, sizes: list[int]) -> Tensor:
+    """Which of ``rows [K, L]`` lie on codewords of ``hosts [N, L]`` more often than a user would.
+
+    Such a class lives on what the model fails to predict of a different user in each sub-slot.
+    A row may be among the hosts itself. ``sizes`` are those of the codebooks.
+    """
+    shared = torch.zeros(len(rows), dtype=torch.int64, device=rows.device)
+    others = agreements(rows, hosts) < (rows != ERASED).sum(1, True)
+    for mine, theirs in zip(rows.T, hosts.T, strict=True):
+        shared += ((mine[:, None] == theirs) & others).any(1) & (mine != ERASED)
+    collision = min(len(hosts) / min(sizes), 1.0)
+    tails = special.bdtrc(range(len(sizes)), len(sizes), collision)
+    return shared > max(len(sizes) // 2, int((tails > _CHANCE).sum()))

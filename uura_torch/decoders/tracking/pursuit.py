@@ -176,9 +176,8 @@ def pursue(
         if len(tracks.gain) == 0:
             break
         first = count == 0
-        tracks = sweep(tracks, count % 2 == 1, decide, size, FixedModel(), False).tracks.refitted(
-            basis.shares
-        )
+        swept = sweep(tracks, count % 2 == 1, decide, slot.codebook.size, FixedModel(), False)
+        tracks = swept.tracks.refitted(basis.shares)
         total = tracks.evidence.sum(1)
         tracks = select(tracks, total > least)
         if not first:

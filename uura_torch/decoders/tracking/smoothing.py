@@ -17,7 +17,7 @@ from uura_torch.decoders.matching import take
 from uura_torch.decoders.scene import Scene
 from uura_torch.decoders.tracking.association import Association, associate, explained_scene
 from uura_torch.decoders.tracking.channel import Measurement, Motion, Prediction
-from uura_torch.decoders.tracking.copies import agreements, originals, same_user
+from uura_torch.decoders.tracking.copies import agreements, originals, parasites, same_user
 from uura_torch.decoders.tracking.echoes import Aliases
 from uura_torch.decoders.tracking.links import relink
 from uura_torch.decoders.tracking.models import FixedModel
@@ -78,9 +78,12 @@ def _decide_again(
     return swept, [outcomes[position] for position in sorted(outcomes)]
 
 
-def _newcomers(found: Tracks, tracks: Tracks, tried: Tensor, aliases: Aliases | None) -> Tracks:
+def _newcomers(
+    found: Tracks, tracks: Tracks, tried: Tensor, aliases: Aliases | None, sizes: list[int]
+) -> Tracks:
     """The candidates that follow no known user and have not failed before."""
     known = same_user(found.indices, tracks.indices).any(1)
+    known |= parasites(found.indices, tracks.indices, sizes)
     known |= (agreements(found.indices, tried) >= tried.shape[1] - 1).any(1)
     if aliases is not None:
         known |= aliases.parallel(found.indices, tracks.indices).any(1)
@@ -118,6 +121,7 @@ def smooth(
     Returns the tracks, and the probability that each follows one user throughout.
     """
     slot, basis, _ = scenes[0].view
+    sizes = [scene.view.slot.codebook.size for scene in scenes]
     tried, num_established = tracks.indices[:0], len(tracks.gain)
     best, stalled, searching = -math.inf, 0, True
     for count in range(max_sweeps):
@@ -156,7 +160,7 @@ def smooth(
                 outcomes,
                 users,
                 num_active,
-                partial(_newcomers, tracks=tracks, tried=tried, aliases=aliases),
+                partial(_newcomers, tracks=tracks, tried=tried, aliases=aliases, sizes=sizes),
             )
             tracks, tried = join(tracks, found), torch.cat([tried, found.indices])
             searching = len(found.gain) > 0
