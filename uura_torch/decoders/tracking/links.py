@@ -22,8 +22,9 @@ from uura_torch.model.codebook import abs2
 _INERTIA = 1.0
 _WORST = -40.0
 _CHANCE = 0.01
-# Set by hand from the wrong rows among those rated above 0.99, on tuning drops of UMa at 120 km/h.
-_MOST_RISK, _EVEN_RATIO, _RATIO_SCALE = 0.15, 1.1, 0.08
+# A logistic curve through the 100 wrong rows among 3,357 that would be rated above 0.99, on tuning
+# drops of UMa at 120 km/h.
+_MOST_RISK, _EVEN_RATIO, _RATIO_SCALE = 0.12, 1.15, 0.14
 
 
 def _scores(tracks: Tracks, position: int, prediction: Prediction, size: int) -> Tensor:
@@ -70,7 +71,7 @@ def lookalike_risk(tracks: Tracks) -> Tensor:
     """The chance of a crossing that a model of independent antennas cannot see, ``[K]``.
 
     Users from one direction resemble each other far more than that model allows. The risk grows as
-    another class's last snapshot resembles a class's next one as much as its own last one does.
+    either end of a class's step resembles another class's as much as it does its own other end.
     """
     values = tracks.measurements.value[:, :, 0].to(torch.complex64)
     count, num_slots, num_antennas = values.shape
@@ -80,6 +81,7 @@ def lookalike_risk(tracks: Tracks) -> Tensor:
         by_chance = 1 - (_CHANCE / (count * num_slots)) ** (1 / (num_antennas - 1))
         for before, after in pairwise(units):
             alike = abs2(after @ before.mH)
-            own, rival = alike.diagonal().clamp(min=1e-6), alike.fill_diagonal_(0).amax(1)
+            own = alike.diagonal().clamp(min=1e-6)
+            rival = torch.maximum(alike.fill_diagonal_(0).amax(0), alike.amax(1))
             worst = torch.maximum(worst, rival / own * (rival > by_chance))
     return _MOST_RISK * ((worst.double() - _EVEN_RATIO) / _RATIO_SCALE).sigmoid()
