@@ -14,6 +14,7 @@ from uura_torch.decoders.tracking.beam_scoring import scorer_of
 from uura_torch.decoders.tracking.births import Births, give_birth, with_best
 from uura_torch.decoders.tracking.channel import Belief, Motion, fitted_gain, uninformed, update
 from uura_torch.decoders.tracking.correlation import Steps, infer_motion
+from uura_torch.decoders.tracking.directions import only_directions, rematch
 from uura_torch.decoders.tracking.echoes import Aliases
 from uura_torch.decoders.tracking.links import lookalike_risk
 from uura_torch.decoders.tracking.models import FixedModel, LearnedModel
@@ -304,6 +305,11 @@ class TrackingDecoder(Decoder[TrackingState]):
         )
         if aliases is not None and len(tracks.gain):
             tracks, certainty = aliases.merge(tracks, certainty, scenes)
+        real = tracks.evidence.sum(1) > 0
+        if only_directions(users := select(tracks, real), model):
+            rematch(users, scenes, model)
+            tracks = join(users, select(tracks, ~real))
+            certainty = torch.cat([torch.ones_like(certainty[real]), certainty[~real]])
         trust = tracks.measurements.trust
         evidence, certainty = tracks.evidence.sum(1), certainty * trust.prod(1)
         # Listing a message lowers P_md + P_fa only if it is more likely right than wrong.
