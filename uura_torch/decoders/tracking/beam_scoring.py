@@ -153,6 +153,8 @@ class BeamScorer(NamedTuple):
             )
             scores += self.tail.among(rest_of, rows, alone)[:, taken]
         moves = alone[rows]
+        # Heavy tails let a host absorb a weak guest, whom the white model still finds.
+        scores = torch.maximum(scores, self.white.among(crowd, rows, alone)[:, taken] - _FALLBACK)
         moves[:, taken] = scores.where(~mine | (counts > 1), moves[:, taken])
         return moves
 

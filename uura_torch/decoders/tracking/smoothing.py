@@ -130,6 +130,9 @@ def smooth(
         tracks = swept.tracks
         total, trusted = tracks.evidence.sum(1), tracks.measurements.trust > 0.5
         alive = (total > _LEAST_EVIDENCE) & originals(tracks.wanted, total)
+        # A user who hosts several parasites would look like one of them.
+        hosts = alive & ~parasites(tracks.indices, tracks.indices[alive], sizes)
+        alive &= hosts | ~parasites(tracks.indices, tracks.indices[hosts], sizes)
         credible = alive & (total > 0)
         unsettled = credible & ~torch.stack([outcome.settled for outcome in outcomes]).all(0)
         changed = ((tracks.indices != before) & trusted).any(1)
