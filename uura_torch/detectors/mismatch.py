@@ -27,8 +27,9 @@ _NOISE_RANGE = (0.25, 1.8)
 # The damping of an interferer about as strong as the noise. What a model of channels on a grid
 # leaves over of strong users looks like a weaker one.
 _STRONG_INTERFERER = 0.8
-# A gain this far over the noise is never missed, and a quarter of it rarely.
-_CLEAR_GAIN = 6.0
+# Gains this far over the noise are never missed, and a quarter of them rarely. Users near one
+# level are undercounted there, so there are two.
+_CLEAR_GAINS = (6.0, 4.5)
 _SILENT_ENERGY = 2.0
 
 
@@ -192,7 +193,8 @@ def check_frame(
     the first γ holds all the users that were there.
     """
     first, last = gammas
-    before, after = int((first > _CLEAR_GAIN / 4).sum()), int((last > _CLEAR_GAIN).sum())
+    counted = ((int((first > x / 4).sum()), int((last > x).sum())) for x in _CLEAR_GAINS)
+    before, after = max(counted, key=lambda pair: pair[1] - pair[0])
     if after > before and energies[1] > energies[0] * (
         1 + 0.5 * (1 - before / after) * (1 - 1 / energies[1])
     ):
