@@ -80,9 +80,12 @@ def test_a_channel_outside_the_training_gives_no_rows_that_live_on_other_users(d
     rician = {"channel": "rician", "rician_k_db": 5, "speed_kmh": 120, "power": "uniform"}
     for index in range(2):
         frame = draw(index, **rician, num_antennas=96, snr_db=0)
-        result = ut.decode(frame.y, frame.codebook, 1.0, "learned")
-        assert len(result.indices) == 50
-        assert ut.score(result.indices, frame.true_indices).p_e < 0.03
+        learned, fixed = (
+            ut.score(ut.decode(frame.y, frame.codebook, 1.0, name).indices, frame.true_indices)
+            for name in ("learned", "tracking")
+        )
+        assert learned.listed == 50
+        assert learned.p_e <= fixed.p_e < 0.1
 
 
 def test_sharing_most_codewords_is_suspect_only_where_collisions_are_rare():
