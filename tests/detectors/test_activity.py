@@ -5,8 +5,9 @@ import torch
 
 import uura_torch as ut
 from uura_torch.detectors.amp import MmvAmp
+from uura_torch.detectors.counting import refit
 from uura_torch.evaluation import amp_state_evolution
-from uura_torch.maths.likelihood import objective, observe
+from uura_torch.maths.likelihood import objective, observe, statistics
 
 DEVICES = {"num_devices": 2000, "codebook": "gaussian", "num_slots": 1}
 
@@ -41,7 +42,10 @@ def test_a_sweep_gives_missed_detection_against_false_alarm(tmp_path):
     assert (tmp_path / "roc.png").exists() and "false_alarms" in (tmp_path / "roc.csv").read_text()
 
 
-@pytest.mark.parametrize("fields", [{}, {"snr_db": 0}, {"power": "cell"}, {"num_active": 0}])
+@pytest.mark.parametrize(
+    "fields",
+    [{}, {"snr_db": 0}, {"power": "cell"}, {"num_active": 0}, {"num_active": 170}, {"num_bits": 7}],
+)
 def test_batched_ml_reaches_the_optimum_of_each_sub_slot(draw, fields):
     frame = draw(**fields)
     together = ut.detect(frame.y, frame.codebook, 1.0)
@@ -69,3 +73,26 @@ def test_a_batch_of_unequal_frames_gives_the_messages_of_one_by_one(small, decod
     together = ut.decode(torch.stack([f.y for f in frames]), frames[0].codebook, 1.0, decoder)
     for frame, result in zip(frames, together, strict=True):
         assert torch.equal(result.indices, ut.decode(frame.y, frame.codebook, 1.0, decoder).indices)
+
+
+@pytest.mark.filterwarnings("ignore::uura_torch.errors.UuraWarning")
+@pytest.mark.parametrize("decoder", ["paper", "unrolled"])
+@pytest.mark.parametrize("length", [100, 99])
+def test_a_batch_leaves_the_near_ties_of_equal_users_as_they_are_alone(draw, decoder, length):
+    levels = (10, 10, 10, 18, 10, 30, 10, 10, 3)
+    frames = [draw(n, num_slots=3, snr_db=x, codeword_length=length) for n, x in enumerate(levels)]
+    together = ut.decode(torch.stack([f.y for f in frames]), frames[0].codebook, 1.0, decoder)
+    for frame, result in zip(frames, together, strict=True):
+        alone = ut.decode(frame.y, frame.codebook, 1.0, decoder)
+        assert torch.equal(result.indices, alone.indices)
+        assert torch.allclose(result.gains, alone.gains, rtol=1e-5)
+
+
+def test_a_refit_of_a_batch_keeps_to_each_sub_slots_codewords(draw):
+    frame = draw(num_slots=3)
+    observation, keep = observe(frame.y, frame.codebook), frame.true_gamma() > 0
+    keep[:, ::2] = False
+    gamma = refit(ut.detect(frame.y, frame.codebook, 1.0), keep, observation)
+    expected, measured = statistics(gamma, observation)
+    assert torch.equal(gamma > 0, keep)
+    assert ((measured / expected)[keep] - 1).abs().max() < 0.05

@@ -1,6 +1,7 @@
 """The paper's Algorithm 1. ``paper`` and ``unrolled`` are this class with different solvers."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_column
-from uura_torch.decoders.matching import match_probability, nearest_class, take
+from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot
+from uura_torch.decoders.matching import match_probability, nearest_class, pick
 from uura_torch.decoders.separation import MISS_SCORE, gain_scores, separation_notices
-from uura_torch.detectors.counting import find_active, strongest
+from uura_torch.detectors.counting import is_active, strongest
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import ConvergenceWarning, UuraWarning
 from uura_torch.layers import Classes, ProximalSolver, Solution
@@ -39,23 +40,41 @@ def open_classes(gamma: Tensor, listed: Tensor, slot: SubSlot) -> GainState:
     return GainState(listed[order, None], log_centres, ones, ones, slot.y.shape[-1])
 
 
-def stitch(state: GainState, gamma: Tensor, classes: Classes) -> GainState:
-    """Give the K̂ largest entries of γ to their nearest classes and move the centres."""
-    listed = strongest(gamma, len(state.indices))
-    log_gains = classes.log_gains(gamma, listed)
-    distances = classes.distances(log_gains).T
-    choice = nearest_class(distances)
-    scores = gain_scores(distances, gamma[listed], state.counts, state.num_antennas)
-    probability = match_probability(scores, choice, MISS_SCORE)
-    joined = (choice != ERASED).to(log_gains.dtype)
-    return state._replace(
-        indices=append_column(state.indices, take(listed, choice, ERASED)),
-        log_centres=running_centre(
-            state.log_centres, state.counts, take(log_gains, choice, 0), joined
-        ),
-        counts=state.counts + joined,
-        confidence=state.confidence * probability,
+def _stitch_alike(
+    states: Sequence[GainState], gamma: Tensor, listed: Tensor, log_power: Tensor
+) -> list[GainState]:
+    """:func:`stitch` for frames with equally many classes, and codewords ``listed [B, S]``."""
+    indices, centres, counts, confidence = map(
+        torch.stack, zip(*(state[:4] for state in states), strict=True)
     )
+    classes = Classes(centres, log_power)
+    log_gains = classes.log_gains(gamma, listed)
+    distances = classes.distances(log_gains).mT
+    choice = nearest_class(distances)
+    scores = gain_scores(distances, gamma.gather(1, listed), counts, states[0].num_antennas)
+    joined = (choice != ERASED).to(log_gains.dtype)
+    fields = (
+        torch.cat([indices, pick(listed, choice, ERASED)[..., None]], -1),
+        running_centre(centres, counts, pick(log_gains, choice, 0), joined),
+        counts + joined,
+        confidence * match_probability(scores, choice, MISS_SCORE),
+    )
+    return [GainState._make((*new, *old[4:])) for old, *new in zip(states, *fields, strict=True)]
+
+
+def stitch(states: Sequence[GainState], gamma: Tensor, log_power: Tensor) -> list[GainState]:
+    """Give the K̂ largest entries of each γ, ``[B, 2^J]``, to their nearest classes."""
+    values, listed = gamma.topk(max(len(state.indices) for state in states))
+    groups = defaultdict(list)
+    for row, available in enumerate((values > 0).sum(1).tolist()):
+        count = len(states[row].indices)
+        groups[count, min(count, available)].append(row)
+    stitched: dict[int, GainState] = {}
+    for (_, width), rows in groups.items():
+        alike = [states[row] for row in rows]
+        moved = _stitch_alike(alike, gamma[rows], listed[rows, :width], log_power)
+        stitched.update(zip(rows, moved, strict=True))
+    return [stitched[row] for row in range(len(states))]
 
 
 class GainDecoder(Decoder[GainState]):
@@ -92,12 +111,12 @@ class GainDecoder(Decoder[GainState]):
             return super().step_together(states, slots)
         return self._step(states, first, observe(torch.stack([s.y for s in slots]), first.codebook))
 
-    def _listed(self, gamma: Tensor, observation: Observation) -> Tensor:
+    def _listed(self, gamma: Tensor, observation: Observation) -> list[Tensor]:
+        """The codewords that open a class, for each frame."""
         if self.num_active is not None:
-            return strongest(gamma, self.num_active)
-        if self.threshold is not None:
-            return (gamma > self.threshold).nonzero()[:, 0]
-        return find_active(gamma, observation)
+            return [strongest(row, self.num_active) for row in torch.atleast_2d(gamma)]
+        active = is_active(gamma, observation) if self.threshold is None else gamma > self.threshold
+        return [row.nonzero()[:, 0] for row in torch.atleast_2d(active)]
 
     def _step(
         self, states: Sequence[GainState | None], slot: SubSlot, observation: Observation
@@ -108,37 +127,22 @@ class GainDecoder(Decoder[GainState]):
         warm = printed_first or self.start == "ml"
         start = self.detector(observation) if warm else observation.zeros()
         if not known:
-            gammas = (start if printed_first else self.solver(start, observation).gamma).view(
-                len(states), -1
-            )
-            samples = observation.samples.reshape(len(states), *observation.samples.shape[-2:])
-            lists = (
-                self._listed(g, observation._replace(samples=s))
-                for g, s in zip(gammas, samples, strict=True)
-            )
-            return [
-                (open_classes(g, listed, slot), Report(g))
-                for g, listed in zip(gammas, lists, strict=True)
-            ]
+            gamma = start if printed_first else self.solver(start, observation).gamma
+            lists = zip(torch.atleast_2d(gamma), self._listed(gamma, observation), strict=True)
+            return [(open_classes(row, listed, slot), Report(row)) for row, listed in lists]
         log_power = slot.codeword_power().log()
         centres = pad_sequence([state.log_centres for state in known], True, math.inf)
         classes = Classes(centres if start.ndim > 1 else centres[0], log_power)
-        solution, results = self.solver(start, observation, classes, self.trace), []
-        fields = (
-            solution.gamma.view(len(known), -1),
-            solution.iterations.view(-1),
-            solution.converged.view(-1),
-        )
-        for state, gamma, iterations, converged in zip(known, *fields, strict=True):
-            if not converged:
-                text = (
-                    f"the proximal iteration stopped after {int(iterations)} steps without "
-                    "converging; lower eta or gain_unit, or raise max_iterations"
-                )
-                state = state._replace(notices=(ConvergenceWarning(text),))
-            stitched = stitch(state, gamma, Classes(state.log_centres, log_power))
-            results.append((stitched, Report(gamma, solution.trace)))
-        return results
+        solution = self.solver(start, observation, classes, self.trace)
+        for row in (~solution.converged).view(-1).nonzero()[:, 0].tolist():
+            text = (
+                f"the proximal iteration stopped after {int(solution.iterations.view(-1)[row])} "
+                "steps without converging; lower eta or gain_unit, or raise max_iterations"
+            )
+            known[row] = known[row]._replace(notices=(ConvergenceWarning(text),))
+        gamma = torch.atleast_2d(solution.gamma)
+        stitched = zip(stitch(known, gamma, log_power), gamma, strict=True)
+        return [(state, Report(row, solution.trace)) for state, row in stitched]
 
     def read(self, state: GainState) -> Estimate:
         notices = state.notices + separation_notices(state.log_centres, state.num_antennas)

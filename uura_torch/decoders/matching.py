@@ -17,19 +17,25 @@ def take(values: Tensor, choice: Tensor, fill: float) -> Tensor:
     return torch.cat([values, padding])[choice]
 
 
+def pick(values: Tensor, choices: Tensor, fill: float) -> Tensor:
+    """``values [..., S]`` at each row's own ``choices [..., K]``, with ``fill`` for none."""
+    padded = torch.nn.functional.pad(values, (0, 1), value=fill)
+    return padded.gather(-1, choices % padded.shape[-1])
+
+
 def chosen_scores(scores: Tensor, choice: Tensor, fill: float) -> Tensor:
-    """``scores[k, choice[k]]``, with ``fill`` where the choice is none."""
-    padded = torch.nn.functional.pad(scores, (0, 1), value=fill)
-    return padded[torch.arange(len(choice), device=choice.device), choice]
+    """``scores[..., k, choice[..., k]]``, with ``fill`` where the choice is none."""
+    return pick(scores, choice[..., None], fill)[..., 0]
 
 
 def nearest_class(distances: Tensor) -> Tensor:
-    """The paper's rule on ``[K, S]``: each codeword picks a class, and the closest one keeps it."""
+    """The paper's rule on ``[..., K, S]``: each codeword picks a class; the closest keeps it."""
     if distances.numel() == 0:
-        return torch.full((len(distances),), ERASED, device=distances.device)
-    picked = distances.argmin(0) == torch.arange(len(distances), device=distances.device)[:, None]
-    closest = distances.masked_fill(~picked, math.inf).argmin(1)
-    return closest.masked_fill(~picked.any(1), ERASED)
+        return torch.full(distances.shape[:-1], ERASED, device=distances.device)
+    classes = torch.arange(distances.shape[-2], device=distances.device)
+    picked = distances.argmin(-2, keepdim=True) == classes[:, None]
+    closest = distances.masked_fill(~picked, math.inf).argmin(-1)
+    return closest.masked_fill(~picked.any(-1), ERASED)
 
 
 def best_match(scores: Tensor, floor: float) -> Tensor:
@@ -45,24 +51,24 @@ def best_match(scores: Tensor, floor: float) -> Tensor:
 def match_probability(
     scores: Tensor, choice: Tensor, floor: float, moves: Tensor | None = None
 ) -> Tensor:
-    """Posterior of each class's choice, ``[K]``, from log-likelihoods ``scores [K, S]``.
+    """Posterior of each class's choice, ``[..., K]``, from log-likelihoods ``scores [..., K, S]``.
 
     A choice competes with going without (``floor``), with swapping codewords with another class,
     and with moving alone. ``moves [K, S]`` scores the moves given the other classes' choices;
     by default only free codewords can be moved to.
     """
     if scores.numel() == 0:
-        return scores.new_zeros(len(scores))
-    own = chosen_scores(scores, choice, floor)
-    crossed = take(scores.T, choice, floor).T
-    swaps = crossed + crossed.T - own - own[:, None]
-    swaps = swaps.masked_fill(choice == choice[:, None], -math.inf)
-    mine = choice[:, None] == torch.arange(scores.shape[1], device=scores.device)
+        return scores.new_zeros(scores.shape[:-1])
+    others = choice[..., None, :].expand(*choice.shape, -1)
+    own, crossed = chosen_scores(scores, choice, floor), pick(scores, others, floor)
+    swaps = crossed + crossed.mT - own[..., None, :] - own[..., None]
+    swaps = swaps.masked_fill(others == choice[..., None], -math.inf)
+    mine = choice[..., None] == torch.arange(scores.shape[-1], device=scores.device)
     if moves is None:
-        moves = scores.masked_fill(mine.any(0) & ~mine, -math.inf)
-    stay = chosen_scores(moves, choice, floor)[:, None]
-    rivals = torch.cat([swaps, moves.masked_fill(mine, -math.inf) - stay, floor - stay], dim=1)
-    return torch.sigmoid(-rivals.logsumexp(1)) * (choice != ERASED)
+        moves = scores.masked_fill(mine.any(-2, keepdim=True) & ~mine, -math.inf)
+    stay = chosen_scores(moves, choice, floor)[..., None]
+    rivals = torch.cat([swaps, moves.masked_fill(mine, -math.inf) - stay, floor - stay], dim=-1)
+    return torch.sigmoid(-rivals.logsumexp(-1)) * (choice != ERASED)
 
 
 def row_argmax(scores: Tensor) -> Tensor:

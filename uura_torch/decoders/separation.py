@@ -14,12 +14,12 @@ _WARN_ABOVE = 0.03
 
 
 def gain_scores(distances: Tensor, gamma: Tensor, counts: Tensor, num_antennas: int) -> Tensor:
-    """Log-likelihoods ``[K, S]`` from squared log-gain distances to centres of ``counts`` points.
+    """Log-likelihoods ``[..., K, S]`` from squared distances to centres of ``counts`` points.
 
     ln γ̂ of a codeword with gain γ (in noise units) has a variance of (1 + 1/γ)² / M.
     """
-    variance = (1 + 1 / gamma.clamp(min=0.25)).square() / num_antennas
-    return -distances / (2 * variance * (1 + 1 / counts[:, None]))
+    variance = (1 + 1 / gamma[..., None, :].clamp(min=0.25)).square() / num_antennas
+    return -distances / (2 * variance * (1 + 1 / counts[..., None]))
 
 
 def swap_share(log_gains: Tensor, num_antennas: int) -> float:

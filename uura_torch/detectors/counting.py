@@ -1,6 +1,5 @@
 """Which codewords are active, without knowing the true gains or their number."""
 
-import math
 from functools import lru_cache
 
 import torch
@@ -8,7 +7,8 @@ from scipy import special
 from torch import Tensor
 
 from uura_torch.detectors.ml import MLDetector
-from uura_torch.maths.likelihood import Observation, statistics
+from uura_torch.maths.inverse import invert
+from uura_torch.maths.likelihood import Observation
 
 FALSE_ALARMS = 1e-2
 """Expected number of idle codewords in a sub-slot that pass the default threshold."""
@@ -22,30 +22,34 @@ def idle_quantile(num_antennas: int, probability: float) -> float:
 
 def significance(gamma: Tensor, observation: Observation) -> Tensor:
     """1 + γⱼ/νⱼ, where νⱼ = 1/aⱼ - γⱼ is the noise and interference that codeword j meets."""
-    expected = statistics(gamma, observation).expected * observation.codebook.concentration
+    codebook = observation.codebook
+    expected = codebook.quadratic_forms(invert(gamma, codebook)) * codebook.concentration
     return 1 / (1 - gamma * expected).clamp(min=torch.finfo(gamma.dtype).eps)
 
 
 def refit(gamma: Tensor, keep: Tensor, observation: Observation) -> Tensor:
-    """ML on the codewords in ``keep`` alone, for one frame.
+    """ML on the codewords in ``keep`` alone.
 
     The full optimum spreads part of the users' energy over many small false entries. Without
     them the true gains lose most of their downward bias.
     """
-    return MLDetector().solve(observation, start=gamma * keep, entry_ratio=math.inf)
+    return MLDetector()(observation, within=gamma * keep)
 
 
-def find_active(
-    gamma: Tensor, observation: Observation, false_alarms: float = FALSE_ALARMS
-) -> Tensor:
-    """Indices of the active codewords of one frame: the paper's test γⱼ > ϖ₁, with ϖ₁ = (t - 1)νⱼ.
+def is_active(gamma: Tensor, observation: Observation) -> Tensor:
+    """Which codewords pass the paper's test γⱼ > ϖ₁, with ϖ₁ = (t - 1)νⱼ; ``[..., 2^J]``.
 
-    t is the quantile that lets ``false_alarms`` idle codewords through. The test is made after
+    t is the quantile that lets ``FALSE_ALARMS`` idle codewords through. The test is made after
     a refit on the codewords that reach half of that level.
     """
-    level = idle_quantile(observation.num_antennas, false_alarms / observation.codebook.size)
+    level = idle_quantile(observation.num_antennas, FALSE_ALARMS / observation.codebook.size)
     refitted = refit(gamma, significance(gamma, observation) > (1 + level) / 2, observation)
-    return (significance(refitted, observation) > level).nonzero()[:, 0]
+    return significance(refitted, observation) > level
+
+
+def find_active(gamma: Tensor, observation: Observation) -> Tensor:
+    """Indices of the active codewords of one frame."""
+    return is_active(gamma, observation).nonzero()[:, 0]
 
 
 def strongest(gamma: Tensor, count: int) -> Tensor:

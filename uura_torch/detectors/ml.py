@@ -1,12 +1,13 @@
-"""Maximum-likelihood detection (the paper's P0) by Newton steps on a working set."""
+"""Maximum-likelihood detection (the paper's P0) by steps on a working set."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from uura_torch.detectors.ml_batch import solve_together
+from uura_torch.detectors.ml_batch import solve_together, suits
 from uura_torch.detectors.newton import (
     MIN_ENTRANTS,
     MIN_STEP,
@@ -30,10 +31,8 @@ from uura_torch.support.notices import notify
 
 # Beside nearly parallel codewords the steps zigzag, and each promises far less than is left.
 _COHERENT_TOLERANCE = 0.003
-# Fewer sub-slots than this gain little from being solved together.
-MIN_BATCH = 5
 # More entries of Ψ than this would leave the processor's cache.
-_BATCH_ENTRIES = 2**17
+_BATCH_ENTRIES = 160_000
 # The received energy, and the strongest codeword's, over the noise.
 _LIGHT_LOAD, _WEAK_USER = 1.4, 8.0
 # The curvature takes at most this many modes of a codeword, and always those above this share.
@@ -52,9 +51,10 @@ class _Point(NamedTuple):
 class MLDetector:
     """Minimise f(γ) over γ ≥ 0.
 
-    Each iteration takes the support and the codewords with the largest b/a, minimises a quadratic
-    model of f on them, and halves the step until f falls. It stops once a step promises less
-    than ``tolerance``; convergence is then quadratic, so the gap left is far smaller.
+    Each iteration takes the support and the codewords with the largest b/a, and minimises a
+    quadratic model of f on them. Where they suit, the cheap steps of ``ml_batch`` come first.
+    Newton's method does the rest, halving each step until f falls. It stops once a step promises
+    less than ``tolerance``; convergence is then quadratic, so the gap left is far smaller.
     ``precision="auto"`` works in single precision when the received energy allows it.
     """
 
@@ -66,23 +66,37 @@ class MLDetector:
         self.precision = as_choice("precision", precision, ("auto", "double"))
 
     @torch.no_grad()
-    def __call__(self, observation: Observation) -> Tensor:
-        """γ of shape ``[..., 2^J]``. Each sub-slot takes the steps that it would take alone."""
-        codebook, samples, _ = observation
-        size = _BATCH_ENTRIES // codebook.length**2
-        few = samples.shape[:-2].numel() < MIN_BATCH
-        if few or size < 2 or codebook.correlation is not None:
-            return observation.solve_each(self.solve)
-        gamma, slots = observation.zeros(), observation._replace(samples=samples.flatten(0, -3))
+    def __call__(self, observation: Observation, within: Tensor | None = None) -> Tensor:
+        """γ of shape ``[..., 2^J]``. Each sub-slot takes the steps that it would take alone.
+
+        ``within`` is a γ to start from, whose zeros stay zero.
+        """
+        codebook, samples, num_antennas = observation
+        slots = observation._replace(samples=samples.reshape(-1, *samples.shape[-2:]))
+        closed = within is not None
+        gamma = slots.zeros() if within is None else within.reshape(-1, codebook.size).clone()
+        pending = torch.ones(len(gamma), dtype=torch.bool, device=gamma.device)
+        if suits(codebook, num_antennas):
+            for rows, dtype in self._batches(slots):
+                part = slots._replace(samples=slots.samples[rows].to(dtype))
+                start = gamma[rows].to(dtype.to_real())
+                found = solve_together(part, start, closed, self.tolerance, self.max_iterations)
+                gamma[rows], pending[rows] = found.gamma.to(gamma), ~found.converged
+        for row in pending.nonzero()[:, 0]:
+            gamma[row] = self.solve(
+                slots._replace(samples=slots.samples[row]),
+                gamma[row] if gamma[row].any() else None,
+                math.inf if closed else 1.0,
+            )
+        return gamma.view(*samples.shape[:-2], codebook.size)
+
+    def _batches(self, slots: Observation) -> Iterator[tuple[Tensor, torch.dtype]]:
+        """The rows of each batch, and its precision."""
         single = slots.fits_single_precision() & (self.precision == "auto")
         for group, dtype in ((single, torch.complex64), (~single, torch.complex128)):
-            for rows in group.nonzero()[:, 0].split(size) if group.any() else ():
-                part = slots._replace(samples=slots.samples[rows])
-                found, unusual = solve_together(part.to(dtype), self.tolerance, self.max_iterations)
-                for row in unusual.nonzero()[:, 0]:
-                    found[row] = self.solve(part._replace(samples=part.samples[row]))
-                gamma.view(-1, codebook.size)[rows] = found.to(gamma)
-        return gamma
+            members = group.nonzero()[:, 0]
+            if parts := math.ceil(len(members) * slots.codebook.length**2 / _BATCH_ENTRIES):
+                yield from ((rows, dtype) for rows in members.tensor_split(parts))
 
     def solve(
         self, observation: Observation, start: Tensor | None = None, entry_ratio: float = 1.0
@@ -109,7 +123,7 @@ class MLDetector:
             here = point.gamma[chosen] * scale
             newton = promised < NEWTON_BELOW
             curvature = _curvature(point, observation, chosen, scale, newton).to(here.dtype)
-            coherent = newton and bool(is_coherent(curvature))
+            coherent = newton and is_coherent(curvature)
             move = minimise_model(curvature, slope, here, ceiling * scale, coherent) - here
             promised = float(move @ slope) / 2
             if coherent and entry_ratio == 1:

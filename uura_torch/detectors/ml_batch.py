@@ -1,7 +1,9 @@
-"""The Newton steps of ``ml`` on many flat sub-slots at once.
+"""ML on many flat sub-slots at once, by steps that need no curvature matrix.
 
-Each sub-slot takes the steps that it would take alone. Working sets are padded to one size with
-columns of zeros, and a sub-slot leaves the batch when it is done.
+In the variables xⱼ = γⱼaⱼ the Fisher matrix has a unit diagonal. Between codewords that are far
+from parallel it is close to c·uᵢuⱼ, where uⱼ = (1 - xⱼ)² and c = ‖Ψ⁻¹‖² / (tr Ψ⁻¹)². A step
+minimises that model, which takes a few sums. No shape depends on the data, so a sub-slot is
+rounded in a batch as it is alone.
 """
 
 import math
@@ -10,19 +12,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.detectors.newton import (
-    MIN_ENTRANTS,
-    NEWTON_BELOW,
-    is_coherent,
-    minimise_model,
-    packed_products,
-)
+from uura_torch.detectors.newton import MIN_ENTRANTS
 from uura_torch.layers.state import map_tensors
-from uura_torch.maths.inverse import factorize, log_determinant, whiten
+from uura_torch.maths.inverse import LONG_CODEWORD, invert
 from uura_torch.maths.likelihood import Observation, statistics_from_inverse
-from uura_torch.model.codebook import Codebook, total_energy
+from uura_torch.model.codebook import Codebook, DFTCodebook, total_energy
 
-_HALVINGS = 8
+_MAX_STEPS = 16
+_MAX_COHERENCE = 0.3
+# With fewer antennas the Hessian strays too far from the Fisher matrix.
+_MIN_ANTENNAS = 8
+# With more codewords the FFTs outweigh the curvature, and Newton's fewer steps win.
+_MAX_SIZE = 2**13
+# The model leaves out the scatter about c·uᵢuⱼ. More of c and of the diagonal make up for it.
+_COUPLING, _DAMPING = 2.0, 0.15
+_MOMENTUM = 0.2
+# With less of f than this to gain, steps take momentum, and Newton's method may go on from them.
+_NEAR = 4.0
+_LEVEL_STEPS = 2
 
 
 class _Points(NamedTuple):
@@ -30,121 +37,88 @@ class _Points(NamedTuple):
 
     rows: Tensor
     samples: Tensor
-    chosen: Tensor
-    """The last working set ``[B, S]``, which holds the support."""
-    gains: Tensor
-    factor: Tensor
-    inverse: Tensor
-    filtered: Tensor
-    value: Tensor
-    promised: Tensor
+    ceiling: Tensor
+    gamma: Tensor
+    previous: Tensor
+    left: Tensor
+    """``[B, 1]``: what steps in single coordinates would have gained before the last step."""
 
 
-def _spread(chosen: Tensor, gains: Tensor, size: int) -> Tensor:
-    return gains.new_zeros(len(gains), size).scatter_add_(1, chosen, gains)
+class Outcome(NamedTuple):
+    """γ ``[B, N]``, and which rows have converged. The others are starts for Newton's method."""
+
+    gamma: Tensor
+    converged: Tensor
 
 
-def _pick(points: _Points, keep: Tensor) -> _Points:
-    return points if keep.all() else map_tensors(lambda field: field[keep], points)
-
-
-def _at(points: _Points, gains: Tensor, codebook: Codebook) -> _Points:
-    samples = points.samples
-    factor = factorize(_spread(points.chosen, gains, codebook.size), codebook)
-    inverse = torch.cholesky_inverse(factor, upper=True)
-    filtered = inverse @ samples
-    if samples.dtype == torch.complex64:
-        fit = (torch.view_as_real(samples) * torch.view_as_real(filtered)).sum((1, 2, 3))
-    else:
-        fit = total_energy(whiten(factor, samples))
-    value = log_determinant(factor) + fit
-    return points._replace(
-        gains=gains, factor=factor, inverse=inverse, filtered=filtered, value=value
+def suits(codebook: Codebook, num_antennas: int) -> bool:
+    """Whether these steps beat Newton's: gradients are cheap, and no codewords nearly parallel."""
+    return (
+        isinstance(codebook, DFTCodebook)
+        and codebook.length < LONG_CODEWORD
+        and codebook.size <= _MAX_SIZE
+        and num_antennas >= _MIN_ANTENNAS
+        and codebook.coherence < _MAX_COHERENCE
     )
 
 
-def _working_sets(points: _Points, ratio: Tensor, length: int) -> tuple[_Points, Tensor]:
-    """The points on their new working sets, and which entries of those are no padding."""
-    count = min(max(MIN_ENTRANTS, length // 2), ratio.shape[1])
-    outside = ratio.scatter_add(1, points.chosen, points.gains.sign() * -1e30)
-    best, entrants = outside.topk(count, sorted=False)
-    valid = torch.cat([points.gains > 0, best > 1], 1)
-    order = (~valid).to(torch.uint8).argsort(stable=True)[:, : max(int(valid.sum(1).max()), 1)]
-    chosen, gains = (
-        torch.cat(pair, 1).gather(1, order)
-        for pair in ((points.chosen, entrants), (points.gains, torch.zeros_like(best)))
-    )
-    return points._replace(chosen=chosen, gains=gains), valid.gather(1, order)
+def _minimise_model(here: Tensor, slope: Tensor, idle: Tensor, coupling: Tensor) -> Tensor:
+    """The x ≥ 0 that minimises the model, by Newton's method on its one unknown, Σ uⱼ·dxⱼ."""
+    reach = 1 - _DAMPING * idle
+    target, push = torch.addcmul(here, slope, reach), coupling * idle * reach
+    base, moved = (idle * here).sum(1, True), target
+    for _ in range(_LEVEL_STEPS):
+        free = idle * (moved > 0)
+        level = ((free * target).sum(1, True) - base) / (1 + (free * push).sum(1, True))
+        moved = target - push * level
+    return moved.relu_()
 
 
-def _curvature(points: _Points, weights: Tensor, newton: Tensor, codebook: Codebook) -> Tensor:
-    words = codebook.columns(points.chosen, points.inverse.dtype).mT
-    torch.view_as_real(words).flatten(-2).mul_(weights.unsqueeze(-1))
-    if points.factor.numel() == 0:
-        gram = packed_products(words, words)
-    elif words.dtype == torch.complex64:
-        gram = packed_products(words @ points.inverse.mT, words)
-    else:
-        white = whiten(points.factor, words.mT).mT.contiguous()
-        gram = packed_products(white, white)
-    if newton.any():
-        seen = words @ points.filtered.conj()
-        product = torch.lerp(gram, packed_products(seen, seen), 2.0 * newton[:, None, None]).mul_(
-            gram
-        )
-    else:
-        product = gram.square_()
-    return (product + product.mT).mul_(0.5)
+def _step(points: _Points, codebook: Codebook, count: int, closed: bool) -> tuple[_Points, Tensor]:
+    """One step on the support and the best others, ``count`` in all, and whether they sufficed."""
+    inverse = invert(points.gamma, codebook)
+    expected, measured = statistics_from_inverse(inverse, inverse @ points.samples, codebook)
+    ratio, support = measured.div_(expected), points.gamma.sign()
+    if closed:
+        ratio *= support
+    priority, chosen = torch.add(ratio, support, alpha=1e20).topk(count, sorted=False)
+    scale, slope = expected.gather(1, chosen), ratio.gather(1, chosen) - 1
+    here, before = (gains.gather(1, chosen) * scale for gains in (points.gamma, points.previous))
+    left = torch.maximum(slope, -here).square().sum(1, True) / 2
+    idle = (1 - here).relu_().square_()
+    slope += (here - before) * idle * (_MOMENTUM * (points.left < _NEAR))
+    trace = inverse.diagonal(dim1=1, dim2=2).real.sum(1)
+    coupling = _COUPLING * total_energy(inverse.mT) / trace.square()
+    gains = (_minimise_model(here, slope, idle, coupling[:, None]) / scale).minimum(points.ceiling)
+    gamma = torch.zeros_like(points.gamma).scatter_(1, chosen, gains)
+    if closed:
+        gamma *= support
+    complete = (priority.amin(1) <= 1) | (count == codebook.size)
+    return points._replace(gamma=gamma, previous=points.gamma, left=left), complete
 
 
 def solve_together(
-    observation: Observation, tolerance: float, max_iterations: int
-) -> tuple[Tensor, Tensor]:
-    """γ ``[B, N]``, and which sub-slots took a path that only the single solver follows."""
+    observation: Observation, start: Tensor, closed: bool, tolerance: float, max_steps: int
+) -> Outcome:
+    """Step from ``start [B, N]`` until each row converges. If ``closed``, no codeword may join."""
     codebook, samples, _ = observation
-    gamma, count = observation.zeros(), len(samples)
-    unusual = torch.ones(count, dtype=torch.bool, device=gamma.device)
-    identity = torch.eye(codebook.length).to(samples).expand(count, -1, -1)
-    ceiling, energy = observation.gain_ceiling(), observation.energy()
-    rows = torch.arange(count, device=gamma.device)
-    empty = rows.new_zeros(count, 0), gamma[:, :0], samples[:, :0]
-    points = _Points(
-        rows, samples.contiguous(), *empty, identity, samples, energy, energy + math.inf
-    )
-    for _ in range(max_iterations):
-        expected, measured = statistics_from_inverse(points.inverse, points.filtered, codebook)
-        ratio = measured / expected
-        points, valid = _working_sets(points, ratio, codebook.length)
-        scale, slope = (
-            expected.gather(1, points.chosen),
-            (ratio.gather(1, points.chosen) - 1) * valid,
-        )
-        here, newton = points.gains * scale, points.promised < NEWTON_BELOW
-        curvature = _curvature(points, scale.rsqrt() * valid, newton, codebook).to(here.dtype)
-        plain = ~(newton & is_coherent(curvature)) if newton.any() else ~newton
-        upper = ceiling[points.rows, None] * scale * valid
-        move = minimise_model(curvature, slope, here, upper, False) - here
-        promised = (move * slope).sum(1) / 2
-        done = plain & ((newton & (promised.abs() < tolerance)) | ~valid.any(1))
+    gamma, ceiling = start.clone(), observation.gain_ceiling()[:, None]
+    rows = torch.arange(len(gamma), device=gamma.device)
+    converged = torch.zeros_like(rows, dtype=torch.bool)
+    points = _Points(rows, samples.contiguous(), ceiling, start, start, ceiling + math.inf)
+    for step in range(min(max_steps, _MAX_STEPS)):
+        # The support of the optimum grows with the n0² entries of Ψ.
+        count = MIN_ENTRANTS + (codebook.length**2 // 25 if step or closed else 0)
+        earlier = points.left
+        points, complete = _step(points, codebook, min(count, codebook.size), closed)
+        # The slower the steps converge, the more is left beyond the next one.
+        rate = points.left / earlier
+        done = complete & (points.left * (1 + (6 * rate).square()) < tolerance / 3)[:, 0]
         if done.any():
-            last = ((here + move) / scale)[done]
-            gamma[points.rows[done]] = _spread(points.chosen[done], last, codebook.size)
-            unusual[points.rows[done]] = False
-        going = plain & ~done
-        if not going.any():
-            break
-        points = _pick(points._replace(promised=promised), going)
-        start, move, newton = here[going] / scale[going], move[going] / scale[going], newton[going]
-        trial = _at(points, (start + move).relu_(), codebook)
-        for halving in range(1, _HALVINGS):
-            if not (failed := ~(trial.value < points.value + tolerance / 100)).any():
-                break
-            again = _pick(
-                points._replace(promised=promised[going].masked_fill(newton, math.inf)), failed
-            )
-            again = _at(again, (start + move / 2**halving)[failed].relu_(), codebook)
-            trial = map_tensors(lambda old, new, at=failed: old.index_put((at,), new), trial, again)
-        points = _pick(trial, trial.value < points.value + tolerance / 100)
-        if len(points.rows) == 0:
-            break
-    return gamma, unusual
+            gamma[points.rows[done]], converged[points.rows[done]] = points.gamma[done], True
+            going = (~done).nonzero()[:, 0]
+            if len(going) == 0:
+                return Outcome(gamma, converged)
+            points = map_tensors(lambda field, going=going: field[going], points)
+    gamma[points.rows] = points.previous.where(points.left < _NEAR, start[points.rows])
+    return Outcome(gamma, converged)

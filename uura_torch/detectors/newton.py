@@ -1,4 +1,4 @@
-"""The quadratic model of one Newton step of ML, for one working set or a batch of them."""
+"""The quadratic model of one Newton step of ML."""
 
 import torch
 from torch import Tensor
@@ -24,12 +24,12 @@ def packed_products(left: Tensor, right: Tensor) -> Tensor:
     return turned @ torch.view_as_real(right.to(torch.complex64)).flatten(-2).mT
 
 
-def is_coherent(curvature: Tensor) -> Tensor:
-    """Whether some codewords of ``curvature [..., S, S]`` are nearly parallel."""
-    diagonal = curvature.diagonal(dim1=-2, dim2=-1)
+def is_coherent(curvature: Tensor) -> bool:
+    """Whether some codewords of ``curvature [S, S]`` are nearly parallel."""
+    diagonal = curvature.diagonal()
     kept = diagonal.clone()
     diagonal.zero_()
-    largest = curvature.amax((-2, -1))
+    largest = float(curvature.amax())
     diagonal.copy_(kept)
     return largest > _COHERENT
 
@@ -42,21 +42,15 @@ def minimise_model(
     H is close to the identity plus one rank, so a few steps do. Nearly parallel codewords spoil
     that, and get many more. ``curvature`` is overwritten.
     """
-
-    def affine(offset: Tensor, matrix: Tensor, vector: Tensor) -> Tensor:
-        if matrix.ndim == 2:
-            return torch.addmv(offset, matrix, vector)
-        return torch.baddbmm(offset[:, None], vector[:, None], matrix.mT)[:, 0]
-
     steps = 1 / curvature.abs().sum(-1).clamp_(min=0.1)
-    offset = affine(slope, curvature, here).mul_(steps)
+    offset = torch.addmv(slope, curvature, here).mul_(steps)
     update = curvature.mul_(-steps.unsqueeze(-1))
-    update.diagonal(dim1=-2, dim2=-1).add_(1)
+    update.diagonal().add_(1)
     lower = torch.zeros_like(upper)
     current = ahead = here
     num_steps, momentum = _COHERENT_INNER if coherent else _INNER
     for count in range(num_steps):
-        following = affine(offset, update, ahead).clamp_(lower, upper)
+        following = torch.addmv(offset, update, ahead).clamp_(lower, upper)
         ahead = torch.lerp(current, following, 1 + min(count / (count + 3), momentum))
         current = following
     return current

@@ -12,6 +12,9 @@ from uura_torch.model.codebook import Codebook
 _MIN_BATCH = 8
 _MAX_CONDITION = 100.0
 _SMALLEST_HALF = 20
+# LAPACK's rounding depends on where a matrix begins. At multiples of this size, all those of a
+# batch are aligned like the first.
+_ALIGNED = 4
 # Woodbury's identity pays from this n0 on, and up to this many gains per row.
 LONG_CODEWORD = 200
 _LOW_RANK = 0.6
@@ -45,10 +48,19 @@ def log_determinant(factor: Tensor) -> Tensor:
     return 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
 
 
+def _invert_whole(matrix: Tensor) -> Tensor:
+    size = matrix.shape[-1]
+    if matrix.dtype == torch.complex64 and size < LONG_CODEWORD and (extra := -size % _ALIGNED):
+        padded = torch.nn.functional.pad(matrix, (0, extra, 0, extra))
+        padded.diagonal(dim1=-2, dim2=-1)[..., size:] = 1
+        return _invert_whole(padded)[..., :size, :size].mT.contiguous().mT
+    return torch.cholesky_inverse(_upper_factor(matrix), upper=True)
+
+
 def invert_covariance(signal_part: Tensor) -> Tensor:
     """(``signal_part`` + I)⁻¹. The argument is overwritten."""
     signal_part.diagonal(dim1=-2, dim2=-1).add_(1)
-    return torch.cholesky_inverse(_upper_factor(signal_part), upper=True)
+    return _invert_whole(signal_part)
 
 
 def invert_low_rank(gamma: Tensor, codebook: Codebook) -> tuple[Tensor, Tensor] | None:
@@ -70,9 +82,9 @@ def invert_low_rank(gamma: Tensor, codebook: Codebook) -> tuple[Tensor, Tensor] 
 
 def _invert_by_halves(matrix: Tensor) -> Tensor:
     """The inverse of row-major HPD matrices ``[B, n, n]`` through the Schur complement."""
-    half = matrix.shape[-1] // 2
+    half = matrix.shape[-1] // (2 * _ALIGNED) * _ALIGNED
     if half < _SMALLEST_HALF:
-        return torch.cholesky_inverse(_upper_factor(matrix.mT), upper=True).mT
+        return _invert_whole(matrix.mT).mT
     first = _invert_by_halves(matrix[:, :half, :half])
     solved = first @ matrix[:, :half, half:]
     second = _invert_by_halves(
@@ -99,8 +111,16 @@ def invert(gamma: Tensor, codebook: Codebook) -> Tensor:
             return identity.repeat(*gamma.shape[:-1], 1, 1).mT
         if (found := invert_low_rank(gamma, codebook)) is not None:
             return found[0]
-        batched = gamma.shape[:-1].numel() >= _MIN_BATCH
-        if batched and largest + 2 * float(gamma.sum(-1).amax()) / length < _MAX_CONDITION:
-            transposed = _covariance(gamma, codebook).mT.reshape(-1, length, length)
-            return _invert_by_halves(transposed).view(*gamma.shape[:-1], length, length).mT
+        # Single precision goes by halves at any batch size, so that a frame is rounded alike.
+        single = gamma.dtype == torch.float32
+        if single or gamma.shape[:-1].numel() >= _MIN_BATCH:
+            mild = torch.add(gamma.amax(-1), gamma.sum(-1), alpha=2 / length) < _MAX_CONDITION
+            if mild.all():
+                transposed = _covariance(gamma, codebook).mT.reshape(-1, length, length)
+                return _invert_by_halves(transposed).view(*gamma.shape[:-1], length, length).mT
+            if single and mild.any():
+                inverse = gamma.new_empty(*mild.shape, length, length, dtype=torch.complex64).mT
+                for group in (mild, ~mild):
+                    inverse[group] = invert(gamma[group], codebook)
+                return inverse
     return invert_covariance(codebook.covariance(gamma))

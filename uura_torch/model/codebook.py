@@ -174,6 +174,11 @@ class DFTCodebook(Codebook):
         length = as_count("codeword length", length, 1, size)
         return cls(torch.randperm(size, generator=generator)[:length].sort().values, size)
 
+    @cached_property
+    def coherence(self) -> float:
+        """The largest |cᵢᴴcⱼ|² of two different codewords."""
+        return float(abs2(self.correlate(self.columns(torch.tensor([0])))[1:]).max())
+
     def _lags(self, device: torch.device) -> Tensor:
         def build() -> Tensor:
             return ((self.rows[:, None] - self.rows) % self.size).flatten().to(device)

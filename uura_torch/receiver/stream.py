@@ -10,7 +10,7 @@ from torch import Tensor
 from uura_torch.decoders.base import Report, SubSlot
 from uura_torch.decoders.result import Result
 from uura_torch.detectors.mismatch import check_frame, check_sub_slot, real_valued
-from uura_torch.detectors.ml import MIN_BATCH
+from uura_torch.detectors.ml_batch import suits
 from uura_torch.detectors.spectrum import ChannelFit, fit_channels
 from uura_torch.errors import InputError, UuraWarning
 from uura_torch.layers import Trace
@@ -39,7 +39,7 @@ _IDLE_ENERGY = 1.3
 _IDLE_GAIN = 4.0
 _EXPLAINED = 0.2
 # Entries of Ψ and γ that a batch holds at once: this bounds its memory.
-_BATCH_ENTRIES = 2**18
+_BATCH_ENTRIES = 2**19
 
 
 @dataclass(frozen=True)
@@ -258,7 +258,8 @@ class Stream:
         codebook, batched = self._codebooks[0], slots[0].ndim == 3
         self._check_next(slots[0], _Progress(self.noise_var), len(slots))
         size = 1
-        if self._decoder.batches and self.grid is None and len(slots[0]) >= MIN_BATCH:
+        suited = all(suits(each, slots[0].shape[-1]) for each in self._codebooks.all)
+        if self._decoder.batches and self.grid is None and suited:
             size = max(1, _BATCH_ENTRIES // (codebook.length**2 + codebook.size))
         parts = zip(*((slot if batched else slot[None]).split(size) for slot in slots), strict=True)
         with warn_once(set()), status_line(self._verbose), explained_memory("decoding"):

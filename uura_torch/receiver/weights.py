@@ -1,6 +1,5 @@
 """The detector and the decoders that run a checkpoint: ``unrolled`` and ``learned``."""
 
-import copy
 import math
 from typing import Any
 
@@ -15,7 +14,8 @@ from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import ConvergenceWarning, InputError, RangeWarning
 from uura_torch.io.checkpoint import as_checkpoint
 from uura_torch.layers import Classes, Solution, UnrolledSolver
-from uura_torch.layers.state import log_gain
+from uura_torch.layers.devices import on_device
+from uura_torch.layers.state import log_gain, map_tensors
 from uura_torch.maths.likelihood import Observation
 from uura_torch.support.checks import as_choice
 from uura_torch.support.notices import notify
@@ -42,25 +42,29 @@ class TrainedSolver:
         classes: Classes | None = None,
         trace: bool = False,
     ) -> Solution:
-        if next(self.solver.parameters()).device != start.device:
-            self.solver = copy.deepcopy(self.solver).to(start.device)
-        single = observation.fits_single_precision()
-        if classes is None and single.any() and not single.all():
+        self.solver = on_device(self.solver, start.device)
+        # The printed layers keep the precision of `paper`; the shrinkage works in single anyway.
+        rough = classes is None or self.architecture.shrinkage
+        single = observation.fits_single_precision() & rough
+        if single.any() and not single.all():
             # A frame's precision must not depend on the rest of its batch.
-            gamma = start.clone()
+            gamma, converged = start.clone(), torch.ones_like(single)
             for group in (single, ~single):
                 part = observation._replace(samples=observation.samples[group])
-                gamma[group] = self(start[group], part).gamma
+                own = classes and classes._replace(log_centres=classes.log_centres[group])
+                gamma[group], _, converged[group], _ = self(start[group], part, own)
             depth = torch.full_like(single, self.architecture.depth, dtype=torch.int64)
-            return Solution(gamma, depth, torch.ones_like(single))
-        if classes is None and single.all():
-            solution = self.solver(start.float(), observation.to(torch.complex64), None, trace)
+            return Solution(gamma, depth, converged)
+        if single.all():
+            classes = map_tensors(Tensor.float, classes)
+            solution = self.solver(start.float(), observation.to(torch.complex64), classes, trace)
         else:
             solution = self.solver(start, observation, classes, trace)
         if not solution.converged.all():
             notify(ConvergenceWarning("the unrolled layers diverged; their start is used"))
         self._check_range(solution.gamma, observation)
-        return solution._replace(gamma=solution.gamma.to(start.dtype))
+        record = map_tensors(lambda field: field.to(start.dtype), solution.trace)
+        return solution._replace(gamma=solution.gamma.to(start.dtype), trace=record)
 
     def _check_range(self, gamma: Tensor, observation: Observation) -> None:
         known, codebook = self.training_range, observation.codebook
@@ -126,8 +130,7 @@ class LayerDetection:
         self.solver = solver
 
     def __call__(self, slot: SubSlot, gains: Tensor | None) -> Tensor:
-        if next(self.solver.parameters()).device != slot.y.device:
-            self.solver = copy.deepcopy(self.solver).to(slot.y.device)
+        self.solver = on_device(self.solver, slot.y.device)
         observation = slot.observation()
         if observation.fits_single_precision():
             observation = observation.to(torch.complex64)

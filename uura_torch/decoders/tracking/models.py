@@ -4,7 +4,6 @@ Both build on the first-order model of ``channel``, which keeps each class's gai
 fixed one is that alone. The learned one replaces its prediction of the strongest mode.
 """
 
-import copy
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from uura_torch.decoders.tracking.channel import Measurement, Motion, Prediction
 from uura_torch.layers.channel_model import ChannelModel
+from uura_torch.layers.devices import on_device
 from uura_torch.layers.forecast import INCOHERENT, Forecast, edge_taper, to_antennas, to_beams
 from uura_torch.model.codebook import abs2
 
@@ -62,8 +62,7 @@ class LearnedModel(FixedModel):
         return to_beams(value, self._taper(value))
 
     def start(self, like: Measurement) -> _Memory:
-        if any(weight.device != like.trust.device for weight in self.module.parameters()):
-            self.module = copy.deepcopy(self.module).to(like.trust.device)
+        self.module = on_device(self.module, like.trust.device)
         return _Memory(self.module.start(self._beams(like)), torch.zeros_like(like.trust))
 
     def advance(self, memory: _Memory, measurement: Measurement) -> _Memory:
