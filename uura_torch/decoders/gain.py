@@ -14,8 +14,10 @@ from uura_torch.decoders.matching import match_probability, nearest_class, pick
 from uura_torch.decoders.separation import MISS_SCORE, gain_scores, separation_notices
 from uura_torch.detectors.counting import is_active, strongest
 from uura_torch.detectors.ml import MLDetector
+from uura_torch.detectors.ml_batch import suits
 from uura_torch.errors import ConvergenceWarning, UuraWarning
 from uura_torch.layers import Classes, ProximalSolver, Solution
+from uura_torch.layers.state import map_tensors
 from uura_torch.maths.geometry import running_centre
 from uura_torch.maths.likelihood import Observation, observe
 from uura_torch.model.messages import ERASED
@@ -100,7 +102,9 @@ class GainDecoder(Decoder[GainState]):
         self.detector = MLDetector()
 
     def step(self, state: GainState | None, slot: SubSlot) -> tuple[GainState, Report]:
-        return self._step([state], slot, slot.observation())[0]
+        # A batch of one is rounded like a larger one. Large codebooks are faster without the axis.
+        y = slot.y[None] if suits(slot.codebook, slot.y.shape[-1]) else slot.y
+        return self._step([state], slot, observe(y, slot.codebook))[0]
 
     def step_together(
         self, states: Sequence[GainState | None], slots: Sequence[SubSlot]
@@ -142,7 +146,10 @@ class GainDecoder(Decoder[GainState]):
             known[row] = known[row]._replace(notices=(ConvergenceWarning(text),))
         gamma = torch.atleast_2d(solution.gamma)
         stitched = zip(stitch(known, gamma, log_power), gamma, strict=True)
-        return [(state, Report(row, solution.trace)) for state, row in stitched]
+        trace = solution.trace
+        if start.ndim > 1:
+            trace = map_tensors(lambda field: field[:, 0], trace)
+        return [(state, Report(row, trace)) for state, row in stitched]
 
     def read(self, state: GainState) -> Estimate:
         notices = state.notices + separation_notices(state.log_centres, state.num_antennas)

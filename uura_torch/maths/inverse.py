@@ -50,7 +50,7 @@ def log_determinant(factor: Tensor) -> Tensor:
 
 def _invert_whole(matrix: Tensor) -> Tensor:
     size = matrix.shape[-1]
-    if matrix.dtype == torch.complex64 and size < LONG_CODEWORD and (extra := -size % _ALIGNED):
+    if matrix.dtype == torch.complex64 and matrix.ndim > 2 and (extra := -size % _ALIGNED):
         padded = torch.nn.functional.pad(matrix, (0, extra, 0, extra))
         padded.diagonal(dim1=-2, dim2=-1)[..., size:] = 1
         return _invert_whole(padded)[..., :size, :size].mT.contiguous().mT
@@ -111,8 +111,8 @@ def invert(gamma: Tensor, codebook: Codebook) -> Tensor:
             return identity.repeat(*gamma.shape[:-1], 1, 1).mT
         if (found := invert_low_rank(gamma, codebook)) is not None:
             return found[0]
-        # Single precision goes by halves at any batch size, so that a frame is rounded alike.
-        single = gamma.dtype == torch.float32
+        # In single precision even a batch of one goes by halves, so that a frame is rounded alike.
+        single = gamma.dtype == torch.float32 and gamma.ndim > 1
         if single or gamma.shape[:-1].numel() >= _MIN_BATCH:
             mild = torch.add(gamma.amax(-1), gamma.sum(-1), alpha=2 / length) < _MAX_CONDITION
             if mild.all():
