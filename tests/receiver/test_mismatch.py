@@ -105,3 +105,15 @@ def test_one_threads_notices_are_not_swallowed_by_another():
         thread.start()
         thread.join()
     assert mine == []
+
+
+@pytest.mark.parametrize("shared", [slice(0, 4), slice(2, 8), slice(0, 8, 2)], ids=str)
+def test_a_message_that_hides_behind_a_similar_one_is_reported(draw, generator, shared):
+    frame = draw(num_active=10, rho=0.95)
+    indices = frame.true_indices.clone()
+    indices[1, shared] = indices[0, shared]
+    y = transmit(indices, frame.gains, frame.channels, frame.codebook, 1.0, generator)
+    with pytest.warns(ut.StitchingWarning, match="1 message.*share a header"):
+        ut.decode(y, frame.codebook, 1.0, "tracking")
+    with warnings.catch_warnings(action="error"):
+        ut.decode(frame.y, frame.codebook, 1.0, "tracking")

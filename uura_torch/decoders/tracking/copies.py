@@ -4,9 +4,12 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from uura_torch.errors import StitchingWarning
 from uura_torch.model.messages import ERASED
 
 _CHANCE = 1e-4
+# The nats of evidence at which a codeword was surely sent.
+_CLEAR = 15.0
 
 
 def agreements(first: Tensor, second: Tensor) -> Tensor:
@@ -41,3 +44,21 @@ def parasites(rows: Tensor, hosts: Tensor, sizes: list[int]) -> Tensor:
     collision = min(len(hosts) / min(sizes), 1.0)
     tails = special.bdtrc(range(len(sizes)), len(sizes), collision)
     return shared > max(len(sizes) // 2, int((tails > _CHANCE).sum()))
+
+
+def twin_notices(refused: Tensor, evidence: Tensor, rows: Tensor) -> tuple[StitchingWarning, ...]:
+    """A warning if classes ``refused [N, L]`` as copies of ``rows [K, L]`` were users after all.
+
+    Such a twin has clear ``evidence [N, L]`` on a codeword that no row holds.
+    """
+    near, host = same_user(refused, rows).nonzero().T
+    refused, evidence = refused[near], evidence[near]
+    own = (refused[:, None] != rows).all(1) & (refused != ERASED) & (evidence > _CLEAR)
+    twin = own.any(1) & (rows[host] != ERASED).all(1)
+    if not twin.any():
+        return ()
+    text = (
+        f"{len(host[twin].unique())} message(s) seem to hide another that agrees with them in half "
+        "of the sub-blocks or more, and is lost; if payloads share a header, scramble them"
+    )
+    return (StitchingWarning(text),)

@@ -300,7 +300,7 @@ class TrackingDecoder(Decoder[TrackingState]):
         search: bool = True,
     ) -> Estimate:
         """The messages after smoothing ``tracks``; ``search`` also looks for further users."""
-        tracks, certainty = smooth(
+        tracks, certainty, twins = smooth(
             tracks, scenes, model, aliases, self.num_active, self.sweeps, search
         )
         if aliases is not None and len(tracks.gain):
@@ -318,7 +318,7 @@ class TrackingDecoder(Decoder[TrackingState]):
         if not isinstance(model, LearnedModel):
             certainty = certainty * (1 - lookalike_risk(tracks))
         estimate = self._estimate(indices, tracks.gain, certainty, evidence, final=True)
-        return estimate._replace(notices=_late_notices(tracks) + estimate.notices)
+        return estimate._replace(notices=_late_notices(tracks) + estimate.notices + twins)
 
 
 def tracking_decoder(num_active: int | None, *, sweeps: int = SWEEPS) -> TrackingDecoder:

@@ -17,13 +17,20 @@ from uura_torch.decoders.matching import take
 from uura_torch.decoders.scene import Scene
 from uura_torch.decoders.tracking.association import Association, associate, explained_scene
 from uura_torch.decoders.tracking.channel import Measurement, Motion, Prediction
-from uura_torch.decoders.tracking.copies import agreements, originals, parasites, same_user
+from uura_torch.decoders.tracking.copies import (
+    agreements,
+    originals,
+    parasites,
+    same_user,
+    twin_notices,
+)
 from uura_torch.decoders.tracking.echoes import Aliases
 from uura_torch.decoders.tracking.links import relink
 from uura_torch.decoders.tracking.models import FixedModel
 from uura_torch.decoders.tracking.pursuit import pursue
 from uura_torch.decoders.tracking.rows import join, select
 from uura_torch.decoders.tracking.tracks import Sweep, Tracks, sweep
+from uura_torch.errors import UuraWarning
 from uura_torch.model.messages import ERASED
 from uura_torch.support.progress import report_status
 
@@ -79,10 +86,19 @@ def _decide_again(
 
 
 def _newcomers(
-    found: Tracks, tracks: Tracks, tried: Tensor, aliases: Aliases | None, sizes: list[int]
+    found: Tracks,
+    tracks: Tracks,
+    tried: Tensor,
+    aliases: Aliases | None,
+    sizes: list[int],
+    copies: list[tuple[Tensor, Tensor]],
 ) -> Tracks:
-    """The candidates that follow no known user and have not failed before."""
+    """The candidates that follow no known user and have not failed before.
+
+    ``copies`` receives the rows and the evidence of those that do follow a known user.
+    """
     known = same_user(found.indices, tracks.indices).any(1)
+    copies.append((found.indices[known], found.evidence[known]))
     known |= parasites(found.indices, tracks.indices, sizes)
     known |= (agreements(found.indices, tried) >= tried.shape[1] - 1).any(1)
     if aliases is not None:
@@ -115,21 +131,24 @@ def smooth(
     num_active: int | None,
     max_sweeps: int,
     search: bool,
-) -> tuple[Tracks, Tensor]:
+) -> tuple[Tracks, Tensor, tuple[UuraWarning, ...]]:
     """Sweep until nothing changes, at most ``max_sweeps`` times; ``scenes`` is updated in place.
 
-    Returns the tracks, and the probability that each follows one user throughout.
+    Returns the tracks, the probability that each follows one user throughout, and any warning.
     """
     slot, basis, _ = scenes[0].view
     sizes = [scene.view.slot.codebook.size for scene in scenes]
     tried, num_established = tracks.indices[:0], len(tracks.gain)
     best, stalled, searching = -math.inf, 0, True
+    copies: list[tuple[Tensor, Tensor]] = []
     for count in range(max_sweeps):
         before = tracks.indices.clone()
         swept, outcomes = _decide_again(tracks, scenes, model, backwards=count % 2 == 0)
         tracks = swept.tracks
         total, trusted = tracks.evidence.sum(1), tracks.measurements.trust > 0.5
-        alive = (total > _LEAST_EVIDENCE) & originals(tracks.wanted, total)
+        original = originals(tracks.wanted, total)
+        copies.append((tracks.wanted[~original], tracks.evidence[~original]))
+        alive = (total > _LEAST_EVIDENCE) & original
         # A user who hosts several parasites would look like one of them.
         hosts = alive & ~parasites(tracks.indices, tracks.indices[alive], sizes)
         alive &= hosts | ~parasites(tracks.indices, tracks.indices[hosts], sizes)
@@ -163,10 +182,18 @@ def smooth(
                 outcomes,
                 users,
                 num_active,
-                partial(_newcomers, tracks=tracks, tried=tried, aliases=aliases, sizes=sizes),
+                partial(
+                    _newcomers,
+                    tracks=tracks,
+                    tried=tried,
+                    aliases=aliases,
+                    sizes=sizes,
+                    copies=copies,
+                ),
             )
             tracks, tried = join(tracks, found), torch.cat([tried, found.indices])
             searching = len(found.gain) > 0
         if stable and not searching:
             break
-    return tracks, certainty[alive]
+    refused, evidence = map(torch.cat, zip(*copies, strict=True))
+    return tracks, certainty[alive], twin_notices(refused, evidence, tracks.indices)
