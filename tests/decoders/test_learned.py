@@ -93,3 +93,11 @@ def test_sharing_most_codewords_is_suspect_only_where_collisions_are_rare():
     rows = torch.stack([hosts.diagonal(), hosts[0], hosts.diagonal() + 100 * (hosts[0] > 2)])
     assert parasites(rows, hosts, [4096] * 8).tolist() == [True, False, False]
     assert not parasites(rows, hosts, [16] * 8).any()
+
+
+def test_what_a_grid_leaves_over_of_a_strong_user_makes_no_message():
+    pytest.importorskip("sionna")
+    scenario = ut.Scenario(channel="uma", grid="12x8", speed_kmh=30, power="uniform")
+    frame = ut.simulate(scenario, ut.simulation.generator_for("tuning", 3, 21))
+    result = ut.decode(frame.y, frame.codebook, 1.0, "learned", grid=frame.grid)
+    assert ut.score(result.indices, frame.true_indices).p_e == 0

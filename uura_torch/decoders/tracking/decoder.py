@@ -16,6 +16,7 @@ from uura_torch.decoders.tracking.channel import Belief, Motion, fitted_gain, un
 from uura_torch.decoders.tracking.correlation import Steps, infer_motion
 from uura_torch.decoders.tracking.directions import only_directions, rematch
 from uura_torch.decoders.tracking.echoes import Aliases
+from uura_torch.decoders.tracking.leakage import leaked_evidence
 from uura_torch.decoders.tracking.links import lookalike_risk
 from uura_torch.decoders.tracking.models import FixedModel, LearnedModel
 from uura_torch.decoders.tracking.reception import Detection, receive
@@ -312,6 +313,8 @@ class TrackingDecoder(Decoder[TrackingState]):
             certainty = torch.cat([torch.ones_like(certainty[real]), certainty[~real]])
         trust = tracks.measurements.trust
         evidence, certainty = tracks.evidence.sum(1), certainty * trust.prod(1)
+        if isinstance(model, LearnedModel):
+            evidence = evidence - leaked_evidence(tracks, scenes)
         # Listing a message lowers P_md + P_fa only if it is more likely right than wrong.
         doubtful = (trust == trust.amin(1, True)) & (certainty * evidence.sigmoid() < 0.5)[:, None]
         indices = tracks.indices.masked_fill(doubtful | (trust < _MIN_TRUST), ERASED)
