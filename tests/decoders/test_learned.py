@@ -101,3 +101,15 @@ def test_what_a_grid_leaves_over_of_a_strong_user_makes_no_message():
     frame = ut.simulate(scenario, ut.simulation.generator_for("tuning", 3, 21))
     result = ut.decode(frame.y, frame.codebook, 1.0, "learned", grid=frame.grid)
     assert ut.score(result.indices, frame.true_indices).p_e == 0
+
+
+@pytest.mark.parametrize(("snr_db", "hosts"), [(1, False), (15, True)])
+def test_only_classes_well_above_the_noise_count_as_hosts(draw, monkeypatch, snr_db, hosts):
+    seen = []
+    monkeypatch.setattr(
+        "uura_torch.decoders.tracking.smoothing.parasites",
+        lambda rows, hosts, sizes: seen.append(len(hosts)) or parasites(rows, hosts, sizes),
+    )
+    frame = draw(num_active=10, rho=1, snr_db=snr_db, num_slots=4)
+    ut.decode(frame.y, frame.codebook, 1.0, "tracking")
+    assert seen and any(seen) == hosts

@@ -38,6 +38,7 @@ from uura_torch.support.progress import report_status
 _LEAST_EVIDENCE = -10.0
 _CERTAIN = 10.0
 _UPHEAVAL = 0.1
+_HOST_SNR = 3.0
 _ENOUGH_FOUND = 0.1
 # Progress is the users' evidence up to certainty, plus the sub-blocks that they trust. The pass
 # ends after this many sweeps that each add less than this.
@@ -85,6 +86,15 @@ def _decide_again(
     return swept, [outcomes[position] for position in sorted(outcomes)]
 
 
+def _can_host(tracks: Tracks) -> Tensor:
+    """Which classes are so far above the noise that their prediction errors could feed another.
+
+    Weak classes share codewords for a different reason: while most users are still to be found,
+    they all favour those that stand out.
+    """
+    return tracks.gain[:, 0] > _HOST_SNR * tracks.measurements.noise[:, :, 0].median(1).values
+
+
 def _newcomers(
     found: Tracks,
     tracks: Tracks,
@@ -99,7 +109,7 @@ def _newcomers(
     """
     known = same_user(found.indices, tracks.indices).any(1)
     copies.append((found.indices[known], found.evidence[known]))
-    known |= parasites(found.indices, tracks.indices, sizes)
+    known |= parasites(found.indices, tracks.indices[_can_host(tracks)], sizes)
     known |= (agreements(found.indices, tried) >= tried.shape[1] - 1).any(1)
     if aliases is not None:
         known |= aliases.parallel(found.indices, tracks.indices).any(1)
@@ -150,8 +160,9 @@ def smooth(
         copies.append((tracks.wanted[~original], tracks.evidence[~original]))
         alive = (total > _LEAST_EVIDENCE) & original
         # A user who hosts several parasites would look like one of them.
-        hosts = alive & ~parasites(tracks.indices, tracks.indices[alive], sizes)
-        alive &= hosts | ~parasites(tracks.indices, tracks.indices[hosts], sizes)
+        strong = alive & _can_host(tracks)
+        free = ~parasites(tracks.indices, tracks.indices[strong], sizes)
+        alive &= free | ~parasites(tracks.indices, tracks.indices[strong & free], sizes)
         credible = alive & (total > 0)
         unsettled = credible & ~torch.stack([outcome.settled for outcome in outcomes]).all(0)
         changed = ((tracks.indices != before) & trusted).any(1)
