@@ -17,8 +17,10 @@ demo: $(READY)
 train: $(READY)
 	$(BIN)/uura train quick out=runs/train-quick
 
+# Many tests start a process, and each would compile the package again where Python stores no bytecode.
 test: $(READY)
-	$(BIN)/pytest -q -n 2
+	$(BIN)/python -m compileall -q uura_torch
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-minimum:
 	$(PYTHON) -m venv .venv-minimum
