@@ -98,8 +98,8 @@ class Decoder(ABC, Generic[State]):
 
 
 def append_column(indices: Tensor, column: Tensor) -> Tensor:
-    """``[K, l]`` and ``[K]`` to ``[K, l + 1]``."""
-    return torch.cat([indices, column[:, None]], dim=1)
+    """``[..., K, l]`` and ``[..., K]`` to ``[..., K, l + 1]``."""
+    return torch.cat([indices, column[..., None]], dim=-1)
 
 
 def nothing_yet(like: Tensor, num_slots: int) -> Estimate:

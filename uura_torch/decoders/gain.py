@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot
+from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_column
 from uura_torch.decoders.matching import match_probability, nearest_class, pick
 from uura_torch.decoders.separation import MISS_SCORE, gain_scores, separation_notices
 from uura_torch.detectors.counting import is_active, strongest
@@ -56,7 +56,7 @@ def _stitch_alike(
     scores = gain_scores(distances, gamma.gather(1, listed), counts, states[0].num_antennas)
     joined = (choice != ERASED).to(log_gains.dtype)
     fields = (
-        torch.cat([indices, pick(listed, choice, ERASED)[..., None]], -1),
+        append_column(indices, pick(listed, choice, ERASED)),
         running_centre(centres, counts, pick(log_gains, choice, 0), joined),
         counts + joined,
         confidence * match_probability(scores, choice, MISS_SCORE),

@@ -9,6 +9,7 @@ from torch import Tensor
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.maths.inverse import invert
 from uura_torch.maths.likelihood import Observation
+from uura_torch.model.codebook import Codebook
 
 FALSE_ALARMS = 1e-2
 """Expected number of idle codewords in a sub-slot that pass the default threshold."""
@@ -20,11 +21,15 @@ def idle_quantile(num_antennas: int, probability: float) -> float:
     return max(float(special.gammainccinv(num_antennas, min(probability, 0.5))) / num_antennas, 1.0)
 
 
+def explained_share(gamma: Tensor, codebook: Codebook) -> Tensor:
+    """γⱼaⱼ: the share of what codeword j receives that its own gain explains."""
+    return gamma * codebook.quadratic_forms(invert(gamma, codebook)) * codebook.concentration
+
+
 def significance(gamma: Tensor, observation: Observation) -> Tensor:
     """1 + γⱼ/νⱼ, where νⱼ = 1/aⱼ - γⱼ is the noise and interference that codeword j meets."""
-    codebook = observation.codebook
-    expected = codebook.quadratic_forms(invert(gamma, codebook)) * codebook.concentration
-    return 1 / (1 - gamma * expected).clamp(min=torch.finfo(gamma.dtype).eps)
+    share = explained_share(gamma, observation.codebook)
+    return 1 / (1 - share).clamp(min=torch.finfo(gamma.dtype).eps)
 
 
 def refit(gamma: Tensor, keep: Tensor, observation: Observation) -> Tensor:

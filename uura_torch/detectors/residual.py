@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from uura_torch.detectors.counting import idle_quantile
+from uura_torch.detectors.counting import explained_share, idle_quantile
 from uura_torch.maths.inverse import invert
 from uura_torch.model.codebook import Codebook, total_energy
 
@@ -58,7 +58,7 @@ class Residual(NamedTuple):
     @classmethod
     def beside_clear(cls, gamma: Tensor, y: Tensor, codebook: Codebook) -> "Residual":
         """The residual under those entries of γ that an idle codeword rarely reaches."""
-        share = gamma * codebook.quadratic_forms(invert(gamma, codebook)) * codebook.concentration
+        share = explained_share(gamma, codebook)
         level = idle_quantile(y.shape[-1], _FALSE_ALARMS / codebook.size)
         clear, ample = share > 1 - 1 / level, share > 1 - 1 / (_NEAR * level)
         near = max(int((clear & ~ample).sum()) - 2 * _FALSE_ALARMS, 0)

@@ -258,8 +258,8 @@ class Stream:
         codebook, batched = self._codebooks[0], slots[0].ndim == 3
         self._check_next(slots[0], _Progress(self.noise_var), len(slots))
         size = 1
-        suited = all(suits(each, slots[0].shape[-1]) for each in self._codebooks.all)
-        if self._decoder.batches and self.grid is None and suited:
+        suited = (suits(each, slots[0].shape[-1]) for each in self._codebooks.all)
+        if self._decoder.batches and self.grid is None and all(suited):
             size = max(1, _BATCH_ENTRIES // (codebook.length**2 + codebook.size))
         parts = zip(*((slot if batched else slot[None]).split(size) for slot in slots), strict=True)
         with warn_once(set()), status_line(self._verbose), explained_memory("decoding"):
