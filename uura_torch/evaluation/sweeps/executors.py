@@ -7,7 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import loky
@@ -57,20 +57,22 @@ def _patient(client: Any) -> Callable[[Any], Any]:
     """Wait for a future's result for as long as the cluster has a worker."""
 
     def result(future: Any) -> Any:
-        empty_since = time.monotonic()
+        empty_since, poll_seconds = time.monotonic(), 1
         while True:
-            try:
-                return future.result(timeout=1)
-            except TimeoutError:
-                if future.done():
-                    raise
+            with suppress(TimeoutError):
+                return future.result(timeout=poll_seconds)
+            if future.status == "error":
+                # Raises the task's error, which may or may not be the timeout just seen.
+                return future.result()
+            if future.done():
+                # The timeout also covers the transfer, which each poll starts again.
+                poll_seconds *= 2
             if client.nthreads():
                 empty_since = time.monotonic()
             elif time.monotonic() - empty_since > _WORKER_SECONDS:
                 raise WorkerError(
                     f"the Dask scheduler has had no worker for {_WORKER_SECONDS} s; start some, "
-                    "and "
-                    "the same command resumes"
+                    "and the same command resumes"
                 )
 
     return result
