@@ -54,6 +54,13 @@ class Record(NamedTuple):
     measurement: Measurement
 
 
+class _Copies(NamedTuple):
+    """Classes that were refused for following a known user; both are ``[N, L]``."""
+
+    indices: Tensor
+    evidence: Tensor
+
+
 def gather(records: tuple[Record, ...], serial: Tensor, gain: Tensor, motion: Motion) -> Tracks:
     """The tracks of the classes in ``serial``, as the forward pass left them."""
     tracks = Tracks.blank(gain, motion, len(records), records[0].scene.view.slot.y.shape[-1])
@@ -95,25 +102,17 @@ def _can_host(tracks: Tracks) -> Tensor:
     return tracks.gain[:, 0] > _HOST_SNR * tracks.measurements.noise[:, :, 0].median(1).values
 
 
-def _newcomers(
-    found: Tracks,
-    tracks: Tracks,
-    tried: Tensor,
-    aliases: Aliases | None,
-    sizes: list[int],
-    copies: list[tuple[Tensor, Tensor]],
-) -> Tracks:
-    """The candidates that follow no known user and have not failed before.
-
-    ``copies`` receives the rows and the evidence of those that do follow a known user.
-    """
+def _sift(
+    found: Tracks, tracks: Tracks, tried: Tensor, aliases: Aliases | None, sizes: list[int]
+) -> tuple[Tracks, _Copies]:
+    """The candidates that are new and have not failed before, and those that copy a known user."""
     known = same_user(found.indices, tracks.indices).any(1)
-    copies.append((found.indices[known], found.evidence[known]))
+    copies = _Copies(found.indices[known], found.evidence[known])
     known |= parasites(found.indices, tracks.indices[_can_host(tracks)], sizes)
     known |= (agreements(found.indices, tried) >= tried.shape[1] - 1).any(1)
     if aliases is not None:
         known |= aliases.parallel(found.indices, tracks.indices).any(1)
-    return select(found, ~known)
+    return select(found, ~known), copies
 
 
 def _missed_users(
@@ -121,16 +120,17 @@ def _missed_users(
     outcomes: list[Association],
     users: Tracks,
     num_active: int | None,
-    newcomers: Callable[[Tracks], Tracks],
-) -> Tracks:
+    sift: Callable[[Tracks], tuple[Tracks, _Copies]],
+) -> tuple[Tracks, list[_Copies]]:
     """A shallow search, and a deep one only if that finds little."""
-    shortfall = (num_active or 0) - len(users.gain)
+    shortfall, copies = (num_active or 0) - len(users.gain), []
     for deep in (False, True):
         found, exhaustive = pursue(scenes, outcomes, users, shortfall, deep)
-        found = newcomers(found)
+        found, refused = sift(found)
+        copies.append(refused)
         if exhaustive or (found.evidence.sum(1) > 0).sum() > max(_ENOUGH_FOUND * shortfall, 0):
             break
-    return found
+    return found, copies
 
 
 def smooth(
@@ -150,14 +150,14 @@ def smooth(
     sizes = [scene.view.slot.codebook.size for scene in scenes]
     tried, num_established = tracks.indices[:0], len(tracks.gain)
     best, stalled, searching = -math.inf, 0, True
-    copies: list[tuple[Tensor, Tensor]] = []
+    copies: list[_Copies] = []
     for count in range(max_sweeps):
         before = tracks.indices.clone()
         swept, outcomes = _decide_again(tracks, scenes, model, backwards=count % 2 == 0)
         tracks = swept.tracks
         total, trusted = tracks.evidence.sum(1), tracks.measurements.trust > 0.5
         original = originals(tracks.wanted, total)
-        copies.append((tracks.wanted[~original], tracks.evidence[~original]))
+        copies.append(_Copies(tracks.wanted[~original], tracks.evidence[~original]))
         alive = (total > _LEAST_EVIDENCE) & original
         # A user who hosts several parasites would look like one of them.
         strong = alive & _can_host(tracks)
@@ -188,23 +188,12 @@ def smooth(
         if stalled >= _PATIENCE or count + 1 == max_sweeps:
             break
         if searching:
-            found = _missed_users(
-                scenes,
-                outcomes,
-                users,
-                num_active,
-                partial(
-                    _newcomers,
-                    tracks=tracks,
-                    tried=tried,
-                    aliases=aliases,
-                    sizes=sizes,
-                    copies=copies,
-                ),
-            )
+            sift = partial(_sift, tracks=tracks, tried=tried, aliases=aliases, sizes=sizes)
+            found, refused = _missed_users(scenes, outcomes, users, num_active, sift)
+            copies += refused
             tracks, tried = join(tracks, found), torch.cat([tried, found.indices])
             searching = len(found.gain) > 0
         if stable and not searching:
             break
-    refused, evidence = map(torch.cat, zip(*copies, strict=True))
-    return tracks, certainty[alive], twin_notices(refused, evidence, tracks.indices)
+    indices, evidence = map(torch.cat, zip(*copies, strict=True))
+    return tracks, certainty[alive], twin_notices(indices, evidence, tracks.indices)
