@@ -55,6 +55,18 @@ def test_confident_messages_are_right_where_many_others_are_not(draw, decoder):
     assert kept > 10 and missed > 10 and wrong <= 1
 
 
+def test_learned_knows_and_says_when_users_share_directions(draw):
+    wrong = expected = 0
+    for index in range(3):
+        frame = draw(index, channel="ula", rho=0.6, angular_spread_deg=1, num_active=30)
+        with pytest.warns(ut.StitchingWarning, match="too close to separate"):
+            result = ut.decode(frame.y, frame.codebook, 1.0, "learned")
+        whole = (result.indices >= 0).all(1)
+        wrong += ut.score(result.indices[whole], frame.true_indices).false
+        expected += float((1 - result.confidence[whole]).sum())
+    assert wrong <= 2 * expected + 2
+
+
 def test_a_checkpoint_without_a_channel_model_is_refused(small):
     frame = small()
     with pytest.raises(ut.InputError, match="no channel model"):

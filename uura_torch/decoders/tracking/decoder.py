@@ -13,11 +13,11 @@ from uura_torch.decoders.tracking.association import Association, associate, exp
 from uura_torch.decoders.tracking.beam_scoring import scorer_of
 from uura_torch.decoders.tracking.births import Births, give_birth, with_best
 from uura_torch.decoders.tracking.channel import Belief, Motion, fitted_gain, uninformed, update
+from uura_torch.decoders.tracking.confidence import lookalike_risk, tempered
 from uura_torch.decoders.tracking.correlation import Steps, infer_motion
 from uura_torch.decoders.tracking.directions import only_directions, rematch
 from uura_torch.decoders.tracking.echoes import Aliases
 from uura_torch.decoders.tracking.leakage import leaked_evidence
-from uura_torch.decoders.tracking.links import lookalike_risk
 from uura_torch.decoders.tracking.models import FixedModel, LearnedModel
 from uura_torch.decoders.tracking.reception import Detection, receive
 from uura_torch.decoders.tracking.rows import join, select
@@ -264,7 +264,7 @@ class TrackingDecoder(Decoder[TrackingState]):
         final: bool = False,
     ) -> Estimate:
         """Keep the likeliest classes: whole messages first, then by evidence."""
-        confidence = confidence * evidence.sigmoid() * (indices != ERASED).all(1)
+        confidence = confidence * (indices != ERASED).all(1)
         order = evidence.argsort(descending=True, stable=True)
         order = order[(indices[order] == ERASED).any(1).argsort(stable=True)]
         order = order[evidence[order] > 0] if self.num_active is None else order[: self.num_active]
@@ -281,7 +281,8 @@ class TrackingDecoder(Decoder[TrackingState]):
         if state.aliases is not None:
             leaders = state.aliases.leaders(classes.indices[:, -_RECENT:], classes.evidence)
             classes = select(classes, leaders.unique())
-        return self._estimate(classes.indices, classes.gain, classes.confidence, classes.evidence)
+        confidence = classes.confidence * classes.evidence.sigmoid()
+        return self._estimate(classes.indices, classes.gain, confidence, classes.evidence)
 
     def finish(self, state: TrackingState) -> Estimate:
         if self.sweeps == 0 or len(state.records) == 1:
@@ -307,20 +308,24 @@ class TrackingDecoder(Decoder[TrackingState]):
         if aliases is not None and len(tracks.gain):
             tracks, certainty = aliases.merge(tracks, certainty, scenes)
         real = tracks.evidence.sum(1) > 0
-        if only_directions(users := select(tracks, real), model):
+        users = select(tracks, real)
+        if rematched := only_directions(users, model):
             rematch(users, scenes, model)
             tracks = join(users, select(tracks, ~real))
             certainty = torch.cat([torch.ones_like(certainty[real]), certainty[~real]])
         trust = tracks.measurements.trust
-        evidence, certainty = tracks.evidence.sum(1), certainty * trust.prod(1)
-        if isinstance(model, LearnedModel):
+        evidence, learned = tracks.evidence.sum(1), isinstance(model, LearnedModel)
+        if learned:
             evidence = evidence - leaked_evidence(tracks, scenes)
+        confidence = certainty * trust.prod(1) * evidence.sigmoid()
         # Listing a message lowers P_md + P_fa only if it is more likely right than wrong.
-        doubtful = (trust == trust.amin(1, True)) & (certainty * evidence.sigmoid() < 0.5)[:, None]
+        doubtful = (trust == trust.amin(1, True)) & (confidence < 0.5)[:, None]
         indices = tracks.indices.masked_fill(doubtful | (trust < _MIN_TRUST), ERASED)
-        if not isinstance(model, LearnedModel):
-            certainty = certainty * (1 - lookalike_risk(tracks))
-        estimate = self._estimate(indices, tracks.gain, certainty, evidence, final=True)
+        if not learned:
+            confidence = confidence * (1 - lookalike_risk(tracks))
+        elif not rematched:  # Those scores allow for correlated beams already.
+            confidence = tempered(confidence, evidence > 0)
+        estimate = self._estimate(indices, tracks.gain, confidence, evidence, final=True)
         return estimate._replace(notices=_late_notices(tracks) + estimate.notices + twins)
 
 

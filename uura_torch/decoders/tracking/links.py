@@ -4,8 +4,6 @@ Deciding one sub-slot at a time cannot undo such a crossing, since each half agr
 Here every head is compared with every tail, at each boundary between sub-slots.
 """
 
-from itertools import pairwise
-
 import torch
 from torch import Tensor
 
@@ -16,15 +14,10 @@ from uura_torch.decoders.tracking.channel import Prediction
 from uura_torch.decoders.tracking.rows import select
 from uura_torch.decoders.tracking.tracks import Sweep, Tracks
 from uura_torch.layers.state import map_tensors
-from uura_torch.model.codebook import abs2
 
 # In nats: what a new link must gain over the present one, and the least that any link scores.
 _INERTIA = 1.0
 _WORST = -40.0
-_CHANCE = 0.01
-# A logistic curve through the 100 wrong rows among 3,357 that would be rated above 0.99, on tuning
-# drops of UMa at 120 km/h.
-_MOST_RISK, _EVEN_RATIO, _RATIO_SCALE = 0.12, 1.15, 0.14
 
 
 def _scores(tracks: Tracks, position: int, prediction: Prediction, size: int) -> Tensor:
@@ -65,23 +58,3 @@ def relink(tracks: Tracks, swept: Sweep, rows: Tensor, size: int) -> tuple[Track
     }
     measurements = map_tensors(lambda field: field[origin, columns], tracks.measurements)
     return tracks._replace(**moved, measurements=measurements), certainty, True
-
-
-def lookalike_risk(tracks: Tracks) -> Tensor:
-    """The chance of a crossing that a model of independent antennas cannot see, ``[K]``.
-
-    Users from one direction resemble each other far more than that model allows. The risk grows as
-    either end of a class's step resembles another class's as much as it does its own other end.
-    """
-    values = tracks.measurements.value[:, :, 0].to(torch.complex64)
-    count, num_slots, num_antennas = values.shape
-    worst = torch.zeros(count, device=values.device)
-    if count > 1 and num_antennas > 1:
-        units = (values / values.norm(dim=-1, keepdim=True).clamp(min=1e-30)).unbind(1)
-        by_chance = 1 - (_CHANCE / (count * num_slots)) ** (1 / (num_antennas - 1))
-        for before, after in pairwise(units):
-            alike = abs2(after @ before.mH)
-            own = alike.diagonal().clamp(min=1e-6)
-            rival = torch.maximum(alike.fill_diagonal_(0).amax(0), alike.amax(1))
-            worst = torch.maximum(worst, rival / own * (rival > by_chance))
-    return _MOST_RISK * ((worst.double() - _EVEN_RATIO) / _RATIO_SCALE).sigmoid()
