@@ -2,7 +2,7 @@
 
 from uura_torch.errors import InputError
 
-FORMAT_VERSIONS = {"frame": 2, "result": 2, "config": 2, "checkpoint": 2, "run": 2}
+FORMAT_VERSIONS = {"frame": 2, "result": 2, "config": 3, "checkpoint": 2, "run": 3}
 
 
 def check_version(kind: str, found: object) -> None:

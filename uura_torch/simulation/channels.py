@@ -1,6 +1,7 @@
 """Small-scale fading. Every model gives ``[L, T, F, K, M]``, as ``sampling`` describes."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from scipy import special
@@ -16,6 +17,7 @@ from uura_torch.simulation.draws import (
     sum_of_rays,
     uniform,
 )
+from uura_torch.simulation.paths import Paths
 from uura_torch.simulation.sampling import Sampling, largest_doppler_hz
 from uura_torch.simulation.scenario import Scenario
 from uura_torch.simulation.tr38901 import draw_tr38901, sionna_bytes
@@ -32,20 +34,28 @@ def correlation_from_speed(speed_kmh: float, carrier_hz: float, slot_duration_s:
     return float(special.j0(2 * math.pi * doppler * slot_duration_s))
 
 
-def draw_channels(scenario: Scenario, generator: torch.Generator) -> Tensor:
-    """One frame of the scenario's fading: ``[L, K, M]``, or ``[L, n0, K, M]`` on a grid."""
-    sampling = Sampling.of(scenario)
-    shape = *sampling.ticks.shape, len(sampling.frequencies_hz), -1, -1
+def draw_drop(scenario: Scenario, generator: torch.Generator) -> tuple[Tensor, Paths | None]:
+    """The channels of :func:`draw_channels`, and the paths that they are made of, if any."""
+    sampling, paths = Sampling.of(scenario), None
     if scenario.num_active == 0:
         fading = complex_normal(generator, 1, 1, 1, 0, scenario.num_antennas)
     elif scenario.channel in _DROPS:
-        fading = _DROPS[scenario.channel](scenario, sampling, generator)
+        paths = _DROPS[scenario.channel](scenario, generator)
+        fading = paths.response(sampling)
         if scenario.normalize_fading:
-            fading = fading / abs2(fading).mean((0, 1, 2, 4), keepdim=True).sqrt()
+            level = abs2(fading).mean((0, 1, 2, 4)).sqrt()[:, None]
+            fading, paths = fading / level, paths.mapped(lambda part: part / level)
     else:
         fading = _GAUSSIAN[scenario.channel](scenario, sampling, generator)
-    fading = on_array(fading, scenario, generator).expand(shape).flatten(1, 2)
-    return fading[:, 0] if scenario.grid is None else fading
+    record = draw_array(scenario, generator)
+    shape = *sampling.ticks.shape, len(sampling.frequencies_hz), -1, -1
+    fading = record(fading).expand(shape).flatten(1, 2)
+    return fading[:, 0] if scenario.grid is None else fading, paths and paths.mapped(record)
+
+
+def draw_channels(scenario: Scenario, generator: torch.Generator) -> Tensor:
+    """One frame of the scenario's fading: ``[L, K, M]``, or ``[L, n0, K, M]`` on a grid."""
+    return draw_drop(scenario, generator)[0]
 
 
 def working_bytes(scenario: Scenario) -> float:
@@ -59,17 +69,18 @@ def working_bytes(scenario: Scenario) -> float:
     return 48 * times * tones * users * _NUM_RAYS * (scenario.channel == "ula") + 64 * tones**2
 
 
-def on_array(fading: Tensor, scenario: Scenario, generator: torch.Generator) -> Tensor:
-    """``fading [..., K, M]`` of a linear array, as the scenario's kind of array records it."""
+def draw_array(scenario: Scenario, generator: torch.Generator) -> Callable[[Tensor], Tensor]:
+    """From fading ``[..., K, M]`` at antennas in order to what the scenario's array records."""
     if scenario.array == "linear":
-        return fading
-    count = fading.shape[-1]
-    fading = fading[..., torch.randperm(count, generator=generator)]
+        return lambda fading: fading
+    count = scenario.num_antennas
+    order = torch.randperm(count, generator=generator)
     if scenario.array == "shuffled":
-        return fading
-    levels = 10 ** (uniform(generator, *fading.shape[-2:]) * _DISTRIBUTED_SPREAD_DB / 10)
+        return lambda fading: fading[..., order]
+    levels = 10 ** (uniform(generator, scenario.num_active, count) * _DISTRIBUTED_SPREAD_DB / 10)
     phases = 2 * math.pi * uniform(generator, count)
-    return fading * torch.polar((levels / levels.mean(-1, True)).sqrt(), phases)
+    factors = torch.polar((levels / levels.mean(-1, True)).sqrt(), phases)
+    return lambda fading: fading[..., order] * factors
 
 
 def _square_root(covariance: Tensor) -> Tensor:

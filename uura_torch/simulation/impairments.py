@@ -14,17 +14,23 @@ from uura_torch.simulation.sampling import Sampling
 from uura_torch.simulation.scenario import Scenario
 
 
-def with_clock_errors(channels: Tensor, scenario: Scenario, generator: torch.Generator) -> Tensor:
-    """Turn each user's channel by its own frequency offset and lateness.
-
-    The leakage between subcarriers that a frequency offset also causes is left out.
-    """
+def draw_clocks(scenario: Scenario, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Each user's frequency offset in Hz and its lateness in seconds."""
     if not (scenario.frequency_offset_hz or scenario.timing_offset_s):
+        zeros = torch.zeros(scenario.num_active, dtype=torch.float64)
+        return zeros, zeros
+    shift, lateness = uniform(generator, 2, scenario.num_active)
+    return (2 * shift - 1) * scenario.frequency_offset_hz, lateness * scenario.timing_offset_s
+
+
+def with_clock_errors(
+    channels: Tensor, offsets_hz: Tensor, lateness_s: Tensor, scenario: Scenario
+) -> Tensor:
+    """Turn each user's channel by its clock's errors, without the interference that they cause."""
+    if not (offsets_hz.any() or lateness_s.any()):
         return channels
     sampling = Sampling.of(scenario)
-    shift, lateness = uniform(generator, 2, scenario.num_active)
-    over_time = sampling.doppler_turns((2 * shift - 1) * scenario.frequency_offset_hz)
-    turns = over_time.unsqueeze(2) * sampling.delay_turns(lateness * scenario.timing_offset_s)
+    turns = sampling.doppler_turns(offsets_hz).unsqueeze(2) * sampling.delay_turns(lateness_s)
     turns = turns.flatten(1, 2).unsqueeze(-1)
     if scenario.grid is None:
         return channels * turns[:, 0]

@@ -18,7 +18,7 @@ class Sampling(NamedTuple):
     """The resource elements of a frame."""
 
     ticks: Tensor
-    """``[L, T]``: each symbol's time, as a whole number of ``tick_s``."""
+    """``[L, T]``: each symbol's time, in units of ``tick_s``."""
     tick_s: float
     frequencies_hz: Tensor
     """``[F]``, from the carrier."""

@@ -14,6 +14,7 @@ from uura_torch.model.codebook import Codebook, DenseCodebook, DFTCodebook, abs2
 from uura_torch.model.frame_format import FrameFormat, design_frame, dft_codebooks
 from uura_torch.model.grid import ResourceGrid, as_grid
 from uura_torch.model.tree_code import TreeCode
+from uura_torch.simulation.panel import as_panel
 from uura_torch.simulation.seeds import generator_for
 from uura_torch.support import limits
 from uura_torch.support.checks import (
@@ -26,8 +27,12 @@ from uura_torch.support.checks import (
     as_slot_power,
 )
 
+LINK_BUDGETS = ("full", "open_loop")
+"""The power policies whose gains follow from a transmit power, a path loss and a noise figure."""
+WITH_PATHS = ("delay_doppler", "uma", "umi")
+"""The channels that are made of paths, each with a direction and a delay."""
 _CHOICES = {
-    "power": ("equal", "cell", "fractional", "ladder", "uniform"),
+    "power": ("equal", "cell", "fractional", "ladder", "uniform", *LINK_BUDGETS),
     "channel": ("rayleigh", "ula", "rician", "delay_doppler", "uma", "umi"),
     "array": ("linear", "shuffled", "distributed"),
     "codebook": ("dft", "shuffled_dft", "gaussian", "random_phase"),
@@ -63,6 +68,12 @@ _RANGES = {
     "interferer_rho": (0, 1),
     "noise_error_db": (-200, 200),
     "noise_spread_db": (0, 200),
+    "transmit_power_dbm": (-200, 200),
+    "noise_figure_db": (0, 200),
+    "shadowing_db": (0, 30),
+    "open_loop_target_dbm": (-300, 200),
+    "open_loop_share": (0, 1),
+    "open_loop_error_db": (0, 100),
 }
 _POSITIVE = (
     "noise_var",
@@ -73,7 +84,7 @@ _POSITIVE = (
     "slot_duration_s",
     "subcarrier_spacing_hz",
 )
-_PAPER_LENGTH = 100
+_PAPER_LENGTH, _PAPER_ANTENNAS = 100, 32
 _MAX_CONVERTER_BITS = 16
 
 
@@ -82,7 +93,7 @@ class Scenario:
     """Sizes, powers, channel and codebook; docs/simulation.md describes each field."""
 
     num_active: int = 50
-    num_antennas: int = 32
+    num_antennas: int = _PAPER_ANTENNAS
     codeword_length: int = _PAPER_LENGTH
     num_bits: int = 12
     num_slots: int = 8
@@ -138,9 +149,22 @@ class Scenario:
     noise_spread_db: float = 0.0
     converter_bits: int | None = None
 
+    panel: str | None = None
+    """Rows x columns x polarisations, such as ``4x4x2``. It sets ``num_antennas``."""
+    time_samples: bool = False
+    transmit_power_dbm: float = 23.0
+    noise_figure_db: float = 5.0
+    shadowing_db: float = 8.0
+    open_loop_target_dbm: float = -97.0
+    open_loop_share: float = 0.8
+    open_loop_error_db: float = 6.0
+
     def __post_init__(self) -> None:
         if self.grid is not None:
             self._adopt_grid()
+        if self.panel is not None:
+            self._adopt_panel()
+        as_flag("time_samples", self.time_samples)
         as_flag("normalize_fading", self.normalize_fading)
         if self.converter_bits is not None:
             bits = as_count("converter_bits", self.converter_bits, 1, _MAX_CONVERTER_BITS)
@@ -176,6 +200,16 @@ class Scenario:
             object.__setattr__(self, "subcarrier_spacing_hz", grid.subcarrier_spacing_hz)
         object.__setattr__(self, "grid", str(grid))
         object.__setattr__(self, "codeword_length", grid.size)
+
+    def _adopt_panel(self) -> None:
+        panel = as_panel(self.panel)
+        if self.num_antennas not in (panel.size, _PAPER_ANTENNAS):
+            raise InputError(
+                f"the panel {panel} has {panel.size} antennas, but num_antennas is "
+                f"{self.num_antennas}"
+            )
+        object.__setattr__(self, "panel", str(panel))
+        object.__setattr__(self, "num_antennas", panel.size)
 
     def _adopt_format(self) -> None:
         """Let the sub-slots' own sizes set L, and J and n0 to the largest."""
@@ -241,11 +275,21 @@ class Scenario:
             raise InputError("the ladder spans over 1000 dB: lower ladder_step_db or num_active")
         if self.timing_offset_s and self.grid is None:
             raise InputError("timing_offset_s needs a grid, such as grid=12x8")
-        if self.timing_offset_s > (prefix_s := self.prefix_share / self.subcarrier_spacing_hz):
+        prefix_s = self.prefix_share / self.subcarrier_spacing_hz
+        if self.timing_offset_s > prefix_s and not self.time_samples:
             raise InputError(
-                f"timing_offset_s exceeds the cyclic prefix of {prefix_s:.3g} s, and interference "
-                "between symbols is not simulated; raise prefix_share"
+                f"timing_offset_s exceeds the cyclic prefix of {prefix_s:.3g} s: set "
+                "time_samples=true to simulate the interference, or raise prefix_share"
             )
+        if self.time_samples and self.grid is None:
+            raise InputError("time_samples needs a grid, such as grid=12x8")
+        if (self.time_samples or self.panel) and self.channel not in WITH_PATHS:
+            raise InputError(
+                f"{'panel' if self.panel else 'time_samples'} needs a channel made of paths "
+                f"({', '.join(WITH_PATHS)}), not {self.channel!r}"
+            )
+        if self.power in LINK_BUDGETS and self.ebn0_db is not None:
+            raise InputError(f"power {self.power!r} sets the gains itself: leave out ebn0_db")
         elements = 1 if self.grid is None else self.codeword_length
         rows = self.codeword_length + self.num_active * elements + self.num_interferers
         limits.check_bytes("one frame", 16 * self.num_slots * rows * self.num_antennas)
@@ -253,10 +297,12 @@ class Scenario:
             limits.check_bytes("the dense codebook", 16 * self.codeword_length * self.codebook_size)
 
     def settings(self, changes: Mapping[str, Any]) -> dict[str, Any]:
-        """The fields with ``changes`` applied. A new grid brings its own codeword length."""
+        """The fields with ``changes`` applied. A new grid or panel brings its own size."""
         fields = asdict(self)
         if changes.get("grid") is not None:
             del fields["codeword_length"]
+        if changes.get("panel") is not None:
+            del fields["num_antennas"]
         return {**fields, **changes}
 
     @property

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from uura_torch.errors import InputError
 from uura_torch.model.codebook import abs2
+from uura_torch.simulation.panel import Panel, as_panel
+from uura_torch.simulation.paths import Paths
 from uura_torch.simulation.sampling import Sampling, largest_doppler_hz
-from uura_torch.simulation.scenario import Scenario
+from uura_torch.simulation.scenario import LINK_BUDGETS, Scenario
 
 # Sionna's cost grows with its time samples. A quintic spline through samples this many radians of
 # Doppler phase apart is as exact as its single precision.
@@ -39,23 +41,30 @@ def sionna_bytes(scenario: Scenario, sampling: Sampling) -> float:
     return scenario.num_active * (per_user + paths) + 200 * scenario.num_active**2
 
 
-def draw_tr38901(scenario: Scenario, sampling: Sampling, generator: torch.Generator) -> Tensor:
-    """One drop, ``[L, T, F, K, M]``, without path loss or shadowing and of unit mean power."""
-    seed = int(torch.randint(2**32, (), generator=generator))
+def draw_tr38901(scenario: Scenario, generator: torch.Generator) -> Paths:
+    """One drop. Under a link budget each user has unit power and a loss; else the whole has."""
+    seed, sampling = int(torch.randint(2**32, (), generator=generator)), Sampling.of(scenario)
     count, step = _knots(scenario, sampling)
-    speed = scenario.speed_kmh or 0.0
-    sizes = scenario.num_active, scenario.num_antennas, count
-    paths, delays = _paths(
-        seed, scenario.channel, scenario.carrier_hz, speed, *sizes, step * sampling.tick_s
+    panel = as_panel(scenario.panel or f"1x{scenario.num_antennas}x1")
+    with_loss = scenario.power in LINK_BUDGETS
+    place = scenario.channel, scenario.carrier_hz, scenario.speed_kmh or 0.0, with_loss
+    samples, delays = _paths(
+        seed, *place, scenario.num_active, panel, count, step * sampling.tick_s
     )
-    if step == 1:
-        paths = paths[..., sampling.ticks]
-    else:
-        weights = make_interp_spline(np.arange(count) * step, np.eye(count), 5)(sampling.ticks)
-        paths = torch.tensordot(paths, torch.from_numpy(weights).movedim(-1, 0).to(paths), 1)
-    fading = torch.einsum("mkplt,fkp->ltfkm", paths, sampling.delay_turns(delays))
-    # Only the drop as a whole is scaled, which takes out the mean gain of the antenna elements.
-    return fading / abs2(fading).mean().sqrt()
+
+    def at(sampling: Sampling) -> Tensor:
+        if step == 1 and not sampling.ticks.is_floating_point():
+            return samples[sampling.ticks]
+        spline = make_interp_spline(np.arange(count) * step, np.eye(count), min(5, count - 1))
+        return torch.tensordot(torch.from_numpy(spline(sampling.ticks)).to(samples), samples, 1)
+
+    paths = Paths(at, delays)
+    power = abs2(paths.response(sampling)).mean((0, 1, 2, 4))
+    if with_loss:
+        paths = paths._replace(loss_db=-10 * power.log10())
+    # Scaling the drop as a whole takes out the mean gain of the antenna elements.
+    scale = (power[:, None] if with_loss else power.mean()).rsqrt()
+    return paths.mapped(lambda coefficients: coefficients * scale)
 
 
 # The lines of a sweep often differ in other fields only, and then share a drop.
@@ -65,12 +74,13 @@ def _paths(
     kind: str,
     carrier: float,
     speed_kmh: float,
+    with_loss: bool,
     num_active: int,
-    num_antennas: int,
+    panel: Panel,
     num_samples: int,
     step_s: float,
 ) -> tuple[Tensor, Tensor]:
-    """Each path's coefficients ``[M, K, P, samples]`` and its delay ``[K, P]``."""
+    """Each path's coefficients ``[samples, P, K, M]`` and its delay ``[P, K]``."""
     # Importing or seeding Sionna reseeds torch's global generator; the fork undoes that.
     with torch.random.fork_rng():
         try:
@@ -87,14 +97,15 @@ def _paths(
         try:
             config.seed = seed
             where = {"precision": "single", "device": "cpu"}
+            slants = ("dual", "cross") if panel.polarisations == 2 else ("single", "V")
             model = (UMa if kind == "uma" else UMi)(
                 carrier_frequency=carrier,
                 o2i_model="low",
                 ut_array=AntennaArray(1, 1, "single", "V", "omni", carrier, **where),
-                bs_array=AntennaArray(1, num_antennas, "single", "V", "38.901", carrier, **where),
+                bs_array=AntennaArray(*panel[:2], *slants, "38.901", carrier, **where),
                 direction="uplink",
-                enable_pathloss=False,
-                enable_shadow_fading=False,
+                enable_pathloss=with_loss,
+                enable_shadow_fading=with_loss,
                 **where,
             )
             # Without both bounds Sionna leaves every user standing still.
@@ -104,4 +115,5 @@ def _paths(
             paths, delays = model(num_samples, 1 / step_s)
         finally:
             vars(config).update(saved)
-    return paths[0, 0, :, :, 0].to(torch.complex128), delays[0, 0].double()
+    coefficients = paths[0, 0, :, :, 0].permute(3, 2, 1, 0).contiguous()
+    return coefficients.to(torch.complex128), delays[0, 0].double().T

@@ -3,19 +3,27 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from uura_torch.errors import InputError
+from uura_torch.model.codebook import Codebook
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.messages import bits_to_indices
 from uura_torch.model.slot_codebooks import SlotCodebooks
-from uura_torch.simulation.channels import draw_channels, working_bytes
+from uura_torch.simulation.channels import draw_drop, working_bytes
 from uura_torch.simulation.draws import complex_normal
-from uura_torch.simulation.impairments import draw_disturbance, quantise, with_clock_errors
-from uura_torch.simulation.power import draw_gains
+from uura_torch.simulation.impairments import (
+    draw_clocks,
+    draw_disturbance,
+    quantise,
+    with_clock_errors,
+)
+from uura_torch.simulation.paths import fft_size, through_time
+from uura_torch.simulation.power import budget_gains, draw_gains
 from uura_torch.simulation.scenario import Scenario
 from uura_torch.support.checks import (
     as_integers,
@@ -26,6 +34,8 @@ from uura_torch.support.checks import (
     check_slot_power,
 )
 from uura_torch.support.memory import explained_memory, require_memory
+
+_MOST_PATHS = 24
 
 
 @dataclass(frozen=True)
@@ -109,6 +119,17 @@ def _check_channels(
         )
 
 
+def _words(codebook: Codebook, sent: Tensor, power: Tensor) -> Tensor:
+    """The codewords ``sent [K]`` as they arrive at ``power [K]``, ``[n0, K]``."""
+    return codebook.columns(sent) * (power * codebook.energy[sent]).sqrt()
+
+
+def _faded(symbols: Tensor, fading: Tensor) -> Tensor:
+    """``symbols [..., n0, K]`` over ``fading [..., K, M]`` or ``[..., n0, K, M]``, summed."""
+    flat = fading.ndim == symbols.ndim
+    return symbols @ fading if flat else (symbols.unsqueeze(-2) @ fading).squeeze(-2)
+
+
 def _superpose(
     indices: Tensor, power: Tensor, channels: Tensor, codebooks: SlotCodebooks
 ) -> Tensor:
@@ -117,12 +138,9 @@ def _superpose(
     signal = channels.new_zeros(len(power), longest, channels.shape[-1])
     for position, (sent, fading) in enumerate(zip(indices.T, channels, strict=True)):
         codebook = codebooks[position]
-        amplitude = (power[position] * codebook.energy[sent]).sqrt()
-        words, rows = codebook.columns(sent), slice(codebook.length)
-        if fading.ndim == 2:
-            signal[position, rows] = words @ (amplitude[:, None] * fading)
-        else:
-            signal[position, rows] = ((words * amplitude)[:, None] @ fading[rows])[:, 0]
+        rows = slice(codebook.length)
+        words = _words(codebook, sent, power[position])
+        signal[position, rows] = _faded(words, fading if fading.ndim == 2 else fading[rows])
     return signal
 
 
@@ -144,13 +162,30 @@ def check_simulation(scenario: Scenario) -> None:
     users, antennas, slots = scenario.num_active, scenario.num_antennas, scenario.num_slots
     length, elements = scenario.codeword_length, scenario.codeword_length if scenario.grid else 1
     entries = slots * antennas * (3 * length + 4 * users * elements) + 3 * length * users
+    if (grid := scenario.resource_grid) is not None and scenario.time_samples:
+        samples = grid.num_symbols * fft_size(grid.num_subcarriers)
+        entries += _MOST_PATHS * users * 3 * (samples + slots * grid.num_symbols * antennas)
+        entries += slots * samples * antennas
     what = f"simulating {scenario.channel!r} with K = {users}, M = {antennas} and n0 = {length}"
     require_memory(what, 16 * entries + working_bytes(scenario))
 
 
-def _fading(scenario: Scenario, generator: torch.Generator, channels: Any) -> Tensor:
+class _Link(NamedTuple):
+    gains: Tensor
+    channels: Tensor
+    in_time: Callable[[Tensor], Tensor] | None
+    """With ``time_samples``, from symbols ``[L, n0, K]`` to the signal ``[L, n0, M]``."""
+
+
+def _draw_link(
+    scenario: Scenario, generator: torch.Generator, gains: Tensor, channels: Any
+) -> _Link:
+    """A model with a path loss of its own replaces ``gains``."""
+    paths = None
     if channels is None:
-        channels = draw_channels(scenario, generator)
+        channels, paths = draw_drop(scenario, generator)
+    elif scenario.time_samples:
+        raise InputError("time_samples needs each path's delay, which given channels do not have")
     elif callable(channels):
         channels = channels(scenario, generator)
     channels = as_tensor("channels", channels).to(torch.complex128)
@@ -158,7 +193,12 @@ def _fading(scenario: Scenario, generator: torch.Generator, channels: Any) -> Te
     _check_channels(channels, *sizes, scenario.num_antennas)
     if channels.ndim == 4 and scenario.grid is None:
         raise InputError("channels of shape [L, n0, K, M] need the scenario's grid, such as 12x8")
-    return with_clock_errors(channels, scenario, generator)
+    clocks, in_time = draw_clocks(scenario, generator), None
+    if paths is not None and paths.loss_db is not None:
+        gains = budget_gains(scenario, paths.loss_db, generator)
+    if paths is not None and scenario.time_samples:
+        in_time = partial(through_time, scenario, paths, *clocks)
+    return _Link(gains, with_clock_errors(channels, *clocks, scenario), in_time)
 
 
 def _used_rows(scenario: Scenario) -> Tensor:
@@ -189,9 +229,14 @@ def simulate(
     check_simulation(scenario)
     with explained_memory("the simulation"):
         gains, indices = draw_gains(scenario, generator), draw_indices(scenario, generator)
-        channels = _fading(scenario, generator, channels)
+        gains, channels, in_time = _draw_link(scenario, generator, gains, channels)
         codebooks, power = SlotCodebooks(scenario.make_codebook()), scenario.relative_power
-        signal = _superpose(indices, power[:, None] * gains, channels, codebooks)
+        if in_time is None:
+            signal = _superpose(indices, power[:, None] * gains, channels, codebooks)
+        else:
+            books = (codebooks[position] for position in range(len(power)))
+            words = map(_words, books, indices.T, power[:, None] * gains)
+            signal = in_time(torch.stack(list(words)))
         y, stated = _received(signal, scenario, generator)
     known = _cut(y, codebooks), codebooks.plain(), stated, power
     return SimulatedFrame(*known, indices, gains, channels, scenario.resource_grid)
@@ -209,10 +254,11 @@ def simulate_symbols(
     those that :func:`simulate` draws from the same generator.
     """
     gains, bits = draw_gains(scenario, generator), _draw_bits(scenario, generator)
-    fading, used = _fading(scenario, generator, channels), _used_rows(scenario)
+    gains, fading, in_time = _draw_link(scenario, generator, gains, channels)
+    used = _used_rows(scenario)
     symbols = fading.new_zeros(*used.shape, len(gains))
     if len(gains):
         symbols[used] = encode(bits).T * gains.sqrt()
-    signal = symbols @ fading if fading.ndim == 3 else (symbols.unsqueeze(-2) @ fading)[:, :, 0]
+    signal = in_time(symbols) if in_time else _faded(symbols, fading)
     y, stated = _received(signal, scenario, generator)
     return bits, y[used], stated

@@ -12,7 +12,7 @@ from uura_torch.errors import InputError
 from uura_torch.io.channels import load_channels
 from uura_torch.model.codebook import abs2
 from uura_torch.simulation import Scenario, generator_for
-from uura_torch.simulation.channels import draw_channels, on_array
+from uura_torch.simulation.channels import draw_array, draw_channels
 from uura_torch.training.config import TrainConfig, is_range
 
 # The drops of a pool have streams of their own, above those of any batch.
@@ -118,4 +118,4 @@ class ChannelSource:
         users = torch.randperm(largest.num_active, generator=generator)[: scenario.num_active]
         first = _random(largest.num_antennas - scenario.num_antennas + 1, generator)
         cut = self._drops[key][: scenario.num_slots, users, first : first + scenario.num_antennas]
-        return on_array(cut, scenario, generator)
+        return draw_array(scenario, generator)(cut)
