@@ -7,9 +7,9 @@ import torch
 from torch.testing import assert_close
 
 import uura_torch as ut
-from uura_torch.decoders.tracking import decoder as tracker
 from uura_torch.decoders.tracking.correlation import Steps, infer_motion
-from uura_torch.decoders.tracking.directions import _log_densities
+from uura_torch.decoders.tracking.joint import final
+from uura_torch.decoders.tracking.joint.directions import _log_densities
 from uura_torch.simulation.draws import complex_normal, steering
 
 pytestmark = pytest.mark.filterwarnings("ignore::uura_torch.errors.UuraWarning")
@@ -35,7 +35,7 @@ def test_the_last_look_finds_messages_that_the_beams_lose(draw, monkeypatch):
         return sum(ut.score(result.indices, frame.true_indices).missed for result, frame in pairs)
 
     with_it = missed()
-    monkeypatch.setattr(tracker, "only_directions", lambda *_: False)
+    monkeypatch.setattr(final, "only_directions", lambda *_: False)
     assert with_it < 0.7 * missed()
 
 

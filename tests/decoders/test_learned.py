@@ -2,7 +2,6 @@ import pytest
 import torch
 
 import uura_torch as ut
-from uura_torch.decoders.tracking.copies import parasites
 from uura_torch.layers import LearnedDecoder
 
 pytestmark = pytest.mark.filterwarnings("ignore::uura_torch.errors.UuraWarning")
@@ -100,28 +99,9 @@ def test_a_channel_outside_the_training_gives_no_rows_that_live_on_other_users(d
         assert learned.p_e <= fixed.p_e < 0.1
 
 
-def test_sharing_most_codewords_is_suspect_only_where_collisions_are_rare():
-    hosts = torch.arange(80).view(10, 8)
-    rows = torch.stack([hosts.diagonal(), hosts[0], hosts.diagonal() + 100 * (hosts[0] > 2)])
-    assert parasites(rows, hosts, [4096] * 8).tolist() == [True, False, False]
-    assert not parasites(rows, hosts, [16] * 8).any()
-
-
 def test_what_a_grid_leaves_over_of_a_strong_user_makes_no_message():
     pytest.importorskip("sionna")
     scenario = ut.Scenario(channel="uma", grid="12x8", speed_kmh=30, power="uniform")
     frame = ut.simulate(scenario, ut.simulation.generator_for("tuning", 3, 21))
     result = ut.decode(frame.y, frame.codebook, 1.0, "learned", grid=frame.grid)
     assert ut.score(result.indices, frame.true_indices).p_e == 0
-
-
-@pytest.mark.parametrize(("snr_db", "hosts"), [(1, False), (15, True)])
-def test_only_classes_well_above_the_noise_count_as_hosts(draw, monkeypatch, snr_db, hosts):
-    seen = []
-    monkeypatch.setattr(
-        "uura_torch.decoders.tracking.smoothing.parasites",
-        lambda rows, hosts, sizes: seen.append(len(hosts)) or parasites(rows, hosts, sizes),
-    )
-    frame = draw(num_active=10, rho=1, snr_db=snr_db, num_slots=4)
-    ut.decode(frame.y, frame.codebook, 1.0, "tracking")
-    assert seen and any(seen) == hosts

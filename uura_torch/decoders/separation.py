@@ -47,9 +47,9 @@ def separation_notices(log_gains: Tensor, num_antennas: int) -> tuple[StitchingW
     return (StitchingWarning(text),)
 
 
-def doubt_notices(confidence: Tensor) -> tuple[StitchingWarning, ...]:
-    """A warning if a decoder expects most of its own messages to be wrong."""
-    if len(confidence) < 2 or confidence.mean() > 0.5:
+def doubt_notices(confidence: Tensor, least: float = 0.5) -> tuple[StitchingWarning, ...]:
+    """A warning if a decoder expects no more than the share ``least`` of its messages to be right."""
+    if len(confidence) < 2 or confidence.mean() > least:
         return ()
     text = (
         f"the users' channels are too close to separate, or too weak: only about "

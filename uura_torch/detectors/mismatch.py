@@ -20,6 +20,7 @@ _ENTRY_DEVIATIONS = 3.0
 # The idle levels of these tests are only known to about this factor.
 _MARGIN = 1.35
 _MAX_SHIFT = 48
+_STRONG_WAVE = 2.2
 _POOLED = 16
 _SHIFT_ENTRIES = 2**21
 # Beyond these factors on the noise variance, a decoder that takes it on trust goes wrong.
@@ -82,7 +83,9 @@ def _best_shift(waves: Tensor, codebook: Codebook, shifts: Sequence[int]) -> int
         energy = codebook.flat.correlation_energy(moved.to(torch.complex64))
         best.append(energy.topk(min(_POOLED, codebook.size)).values / energy.mean(-1, keepdim=True))
     ratios = torch.cat(best).nan_to_num(0)
-    if ratios[:, 0].max() > level:
+    # A codeword that turns slowly resembles itself when moved, so it must fit better than in place.
+    unmoved = codebook.flat.correlation_energy(waves)
+    if ratios[:, 0].max() > max(level, float(unmoved.max() / unmoved.mean())):
         return shifts[int(ratios[:, 0].argmax())]
     # Many late users hide each other, but together they lift their shift above all other shifts.
     pooled = ratios.mean(-1) - 1
@@ -90,19 +93,19 @@ def _best_shift(waves: Tensor, codebook: Codebook, shifts: Sequence[int]) -> int
     return shifts[int(pooled.argmax())] if lifted and codebook.size >= 16 * _POOLED else None
 
 
-def _misaligned(
-    residual: Residual, whitening: Whitening, codebook: Codebook, grid: ResourceGrid | None
-) -> ModelWarning | None:
+def misaligned(rows: Tensor, codebook: Codebook, grid: ResourceGrid | None) -> ModelWarning | None:
+    """Whether the residual ``rows [n0, M]`` holds codewords that are moved in time or frequency."""
     if grid is None:
         steps = list(range(1, min(codebook.length // 2, _MAX_SHIFT) + 1))
     else:
         whole = range(grid.num_subcarriers, grid.size // 2 + 1, grid.num_subcarriers)
         steps = sorted({1, 2, *whole[:_MAX_SHIFT]})
     shifts = [sign * step for step in steps if step < codebook.length for sign in (1, -1)]
-    # A strong user who matches no codeword was taken for an interferer.
-    candidates = [residual.filtered]
-    if whitening.interferers is not None:
-        candidates.append(residual.filtered @ whitening.interferers)
+    # The test needs columns of like power. A strong user who is moved is one of the strongest.
+    waves, strengths, _ = torch.linalg.svd(rows, full_matrices=False)
+    strong = strengths > _STRONG_WAVE * strengths.median()
+    candidates = [waves * strengths.clamp(max=_STRONG_WAVE * strengths.median() / 1.4)]
+    candidates += [waves[:, strong]] if strong.any() else []
     found = (_best_shift(waves, codebook, shifts) for waves in candidates if shifts)
     if (shift := next((shift for shift in found if shift), None)) is None:
         return None
@@ -164,10 +167,10 @@ def check_sub_slot(
             f"grid= (--grid) as subcarriers x symbols; {width}x{codebook.length // width} fits best"
         )
     as_stated = whitening.level == 1 and whitening.interferers is None and whitening.balance is None
-    if as_stated:
+    # A decoder that learns the noise also cancels its users, and tests what is left at the end.
+    if as_stated or learns_noise:
         return None
-    late = _misaligned(residual, whitening, codebook, grid)
-    return late or (None if learns_noise else _noise_misjudged(whitening))
+    return misaligned(residual.inverse @ y, codebook, grid) or _noise_misjudged(whitening)
 
 
 def late_users(count: int) -> ModelWarning:

@@ -27,6 +27,7 @@ _EVEN_ENOUGH = 0.3
 _DEAD = 1e-9
 _FACTOR_STEPS = 3
 _MAX_ROUNDS = 6
+_MOST_ANTENNAS = 256
 # A smaller departure than this leaves the detected codewords as they are.
 _DETECT_AGAIN = 1.6
 # Users that an overstated noise hides give eigenvalues of up to this many times that noise.
@@ -95,6 +96,32 @@ def _factors(rows: Tensor, freedom: float, vectors: bool = True) -> _Factors:
     return _Factors(
         level, leading if count <= len(rows) else rows.mH @ leading / strongest.sqrt(), strongest
     )
+
+
+def suppression(residual: SpatialResidual) -> Whitening:
+    """The whitening that damps the residual's interferers to its noise, and does nothing else."""
+    level, vectors, values = _factors(residual.rows, residual.freedom)
+    if len(values) == 0:
+        return Whitening()
+    return Whitening(interferers=vectors, damping=1 - (level / values).sqrt())
+
+
+def shrunk_covariance(rows: Tensor, freedom: float) -> tuple[Tensor, Tensor] | None:
+    """The eigenvalues, over their median, and eigenvectors behind rowsᴴ·rows; None if it is white.
+
+    Eigenvalues within the Marchenko-Pastur law count as 1, and the others lose its bias.
+    """
+    ratio = rows.shape[-1] / freedom
+    if ratio > 0.5 or rows.shape[-1] > _MOST_ANTENNAS:
+        return None
+    values, vectors = torch.linalg.eigh(rows.mH @ rows)
+    values = (values / values.median() * (1 - ratio / 3)).nan_to_num(1, 1)
+    middle = (values + 1 - ratio) / 2
+    outside = (values.clamp(min=0).sqrt() - 1).abs() > 1.1 * math.sqrt(ratio)
+    if not outside.any():
+        return None
+    root = (middle.square() - values).clamp(min=0).sqrt() * (values - 1).sign()
+    return (middle + root).where(outside, 1).clamp(min=1 / _LARGEST_DROP), vectors
 
 
 def _uneven(variances: Tensor, freedom: float) -> bool:

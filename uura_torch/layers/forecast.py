@@ -12,6 +12,7 @@ from uura_torch.model.codebook import abs2
 
 _GAUSSIAN = 1e3
 _EDGE = 0.2
+_WIDER = 1.5
 INCOHERENT = 0.6
 """Below this typical |ρ| between sub-slots, beams are formed under :func:`edge_taper`."""
 
@@ -67,3 +68,14 @@ class Forecast(NamedTuple):
         freedom = (self.freedom * (total / self.variance).square()).clamp(max=_GAUSSIAN)
         per_beam = torch.addcmul(total.log(), freedom + 1, (misfit / freedom).log1p())
         return -per_beam.sum(-1) - (abs2(weight) + strength.log1p())[..., 0]
+
+    def rough_density(self, beams: Tensor, noise: Tensor) -> Tensor:
+        """``[K, S]`` by matrix products: Gaussian, in typical noise, and widened for the tails."""
+        mean, variance, factor, _ = self
+        precision = 1 / (_WIDER * variance + noise.median(0).values)
+        weighted = torch.cat([mean * precision, factor * precision])
+        by_mean, by_factor = (weighted.conj() @ beams.mT).chunk(2)
+        by_factor = by_factor - (weighted[len(mean) :].conj() * mean).sum(1, True)
+        strength = 1 + (abs2(factor) * precision).sum(1, True)
+        misfit = precision @ abs2(beams).T - 2 * by_mean.real - abs2(by_factor) / strength
+        return (precision.log() - precision * abs2(mean)).sum(1, True) - strength.log() - misfit

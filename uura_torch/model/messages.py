@@ -109,3 +109,11 @@ def _rows(name: str, indices: Any) -> list[tuple[int, ...]]:
     if indices.numel() and indices.ndim != 2:
         raise InputError(f"{name} must have shape [K, L], got {list(indices.shape)}")
     return [tuple(row) for row in indices.tolist()]
+
+
+def agreements(first: Tensor, second: Tensor) -> Tensor:
+    """In how many sub-slots the rows of ``[K, L]`` and ``[N, L]`` agree, ``[K, N]``."""
+    counts = torch.zeros(len(first), len(second), dtype=torch.int16, device=first.device)
+    for mine, theirs in zip(first.T, second.masked_fill(second == ERASED, -2).T, strict=True):
+        counts += mine[:, None] == theirs
+    return counts

@@ -76,6 +76,7 @@ class ChannelSource:
             num_slots=min(scenario.num_slots, num_slots),
             slot_power=scenario.slot_power and scenario.slot_power[:num_slots],
             num_antennas=num_antennas,
+            panel=None,
         )
 
     def channels(
@@ -111,7 +112,7 @@ class ChannelSource:
         shares = dict.fromkeys(("num_active", "num_antennas", "num_slots"), 1 - 1e-9)
         shares["speed_kmh"] = (index + 0.5) / self.config.drops
         largest = self.scenario(component, "training", torch.Generator(), shares)
-        fields = ("channel", "speed_kmh", "carrier_hz", "slot_duration_s", "normalize_fading")
+        fields = ("channel", "panel", "carrier_hz", "slot_duration_s", "normalize_fading")
         key = (index, *(getattr(largest, name) for name in (*shares, *fields)))
         if key not in self._drops:
             self._drops[key] = draw_channels(replace(largest, array="linear"), own)

@@ -1,6 +1,6 @@
 """Stitching by channel: each class follows its user's channel vector from sub-slot to sub-slot.
 
-docs/tracking.md has the equations. ``decoder`` is the forward pass, ``smoothing`` the final one.
+docs/tracking.md has the equations. ``decoder`` is the forward pass, ``joint`` the final one.
 """
 
 from uura_torch.decoders.tracking.decoder import SWEEPS, TrackingDecoder, tracking_decoder

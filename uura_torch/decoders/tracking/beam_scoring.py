@@ -22,7 +22,6 @@ _ENTRIES = 2**18
 # Beyond this many codewords times beams, each class is scored in full on a shortlist alone, and the
 # white model stands in on the others.
 _FEW_ENTRIES, _SHORTLIST = 4096, 12
-_WIDER = 1.5
 
 
 def _tail(seen: Snapshots) -> Snapshots:
@@ -81,23 +80,12 @@ class BeamScorer(NamedTuple):
         parts = zip(*(field.split(size) for field in self.forecast.unsqueeze()), strict=True)
         return [Forecast(*part) for part in parts]
 
-    def _rough_density(self, beams: Tensor, noise: Tensor) -> Tensor:
-        """``[K, S]`` by matrix products: Gaussian, in typical noise, and widened for the tails."""
-        mean, variance, factor, _ = self.forecast
-        precision = 1 / (_WIDER * variance + noise.median(0).values)
-        weighted = torch.cat([mean * precision, factor * precision])
-        by_mean, by_factor = (weighted.conj() @ beams.mT).chunk(2)
-        by_factor = by_factor - (weighted[len(mean) :].conj() * mean).sum(1, True)
-        strength = 1 + (abs2(factor) * precision).sum(1, True)
-        misfit = precision @ abs2(beams).T - 2 * by_mean.real - abs2(by_factor) / strength
-        return -misfit
-
     def alone(self, seen: Snapshots) -> Tensor:
         """Scores ``[K, S]`` of each class on each codeword, as if no other class were there."""
         beams, noise = self._beams(seen.values), self._noise(seen.noise)
         absent = self._absent(beams, noise)
         if len(beams) > 2 * _SHORTLIST and beams.numel() > _FEW_ENTRIES:
-            rows = (self._rough_density(beams, noise) - absent).topk(_SHORTLIST).indices
+            rows = (self.forecast.rough_density(beams, noise) - absent).topk(_SHORTLIST).indices
             present = self.forecast.unsqueeze().log_density(beams[rows], noise[rows])
             scores = present.new_full((len(rows), len(beams)), -math.inf)
             scores.scatter_(1, rows, present - absent[rows])

@@ -2,25 +2,20 @@
 
 A delay turns a DFT codeword's phase from row to row. With the rows in ascending order, so does a
 small change of index, but for the unevenness of the rows. On a wide grid a late path therefore
-looks like a second user whose message runs parallel, and a late user like another message. Such
-classes are left to cancel what they follow. At the end each user's are merged, and the index
-offset is chosen under which its channel is smoothest over the grid.
+looks like a second user whose message runs parallel, and a late user like another message. The
+forward pass leaves such classes to cancel what they follow. The final pass keeps one for each user,
+at the index offset under which its channel is smoothest over the grid.
 """
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from uura_torch.decoders.base import SubSlot
-from uura_torch.decoders.scene import Scene
-from uura_torch.decoders.tracking.copies import agreements
-from uura_torch.decoders.tracking.rows import select
-from uura_torch.decoders.tracking.tracks import Tracks
 from uura_torch.detectors.spectrum import widened
-from uura_torch.model.codebook import Codebook, DFTCodebook, abs2, total_energy
-from uura_torch.model.messages import ERASED
+from uura_torch.model.codebook import Codebook, DFTCodebook, abs2
+from uura_torch.model.messages import ERASED, agreements
 from uura_torch.model.selective import SelectiveCodebook
 
 # An offset is an alias if this much of its waveform lies in the smoothest sixth of the modes.
@@ -97,59 +92,19 @@ class Aliases:
         linked = linked @ linked @ linked
         return merit.expand_as(linked).masked_fill(linked == 0, -math.inf).argmax(1)
 
-    def merge(
-        self, tracks: Tracks, certainty: Tensor, scenes: Sequence[Scene]
-    ) -> tuple[Tracks, Tensor]:
-        """One track per user, at its likeliest offset, and ``certainty`` with that offset's."""
-        leader = self.leaders(tracks.indices, tracks.evidence.sum(1))
-        rows, group = leader.unique(return_inverse=True)
-        users = select(tracks, rows)
-        response = self._responses(tracks, users, group, scenes)
-        turned = response[:, None] * self._waves(self.offsets).conj()
-        energy = abs2(turned @ self.shapes.mH) / self.codebook.length
-        noise = users.measurements.noise[:, :, 0].median(1).values
-        variance = abs2(response).sum(-1, True) * self.shares + noise[:, None]
-        odds = (energy / variance[:, None]).sum(-1) / -_TEMPERATURE
-        probability, best = odds.softmax(1).max(1)
-        moved = (users.indices + self.offsets[best, None]) % self.codebook.size
-        return users._replace(
-            indices=moved.masked_fill(users.indices == ERASED, ERASED),
-            gain=torch.zeros_like(users.gain).index_add(0, group, tracks.gain),
-        ), probability * certainty[rows]
+    def of_codewords(self, indices: Tensor) -> Tensor:
+        """The codewords ``[K]`` with all their aliases."""
+        return (indices[:, None] + self.offsets) % self.codebook.size
 
-    def _waves(self, indices: Tensor) -> Tensor:
+    def waves(self, indices: Tensor) -> Tensor:
         """Codewords of unit modulus, ``[K, n0]``."""
         return self.codebook.columns(indices % self.codebook.size).mT * self.codebook.length**0.5
 
-    def _responses(
-        self, tracks: Tracks, users: Tracks, group: Tensor, scenes: Sequence[Scene]
-    ) -> Tensor:
-        """Each user's channel over the grid, ``[U, n0]``, combined over antennas and sub-slots.
-
-        It is the sum of the user's classes and of what the scenes leave over outside the modes.
-        """
-        shapes = scenes[0].view.basis.shapes / self.codebook.length**0.5
-        value, _, trust = users.measurements
-        everyone = torch.arange(len(value), device=value.device)
-        weights = value[everyone, :, users.gain.argmax(1)] * trust[..., None]
-        weights = weights.conj() / total_energy(weights).sqrt().clamp(min=1e-150)[:, None, None]
-        smooth = rough = shapes.new_zeros(len(value), self.codebook.length)
-        for position, scene in enumerate(scenes):
-            own, members = users.indices[:, position], tracks.at(position)
-            combined = (
-                members.value @ weights[group, position, :, None] * members.trust[:, None, None]
-            )
-            offsets = self._waves(tracks.indices[:, position] - own[group])
-            smooth = smooth.index_add(0, group, combined[..., 0] @ shapes * offsets)
-            # Echoes that no class follows were suppressed as strangers.
-            strangers = scene.snapshots(
-                scene.support[~torch.isin(scene.support, tracks.indices[:, position])]
-            )
-            apart = (strangers.indices - own[:, None]) % self.codebook.size
-            user, stranger = torch.isin(apart, self.offsets).nonzero().T
-            combined = strangers.values[stranger] @ weights[user, position, :, None]
-            smooth = smooth.index_add(
-                0, user, combined[..., 0] @ shapes * self._waves(apart[user, stranger])
-            )
-            rough = rough + weights[:, position] @ scene.leftover().mT * self._waves(own).conj()
-        return smooth + rough - rough @ shapes.mH @ shapes
+    def likeliest(self, responses: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The probability and the offset that make each channel ``[K, n0]`` smoothest."""
+        turned = responses[:, None] * self.waves(self.offsets).conj()
+        energy = abs2(turned @ self.shapes.mH) / self.codebook.length
+        variance = abs2(responses).sum(-1, True) * self.shares + noise[:, None]
+        odds = (energy / variance[:, None]).sum(-1) / -_TEMPERATURE
+        probability, best = odds.softmax(1).max(1)
+        return probability, self.offsets[best]

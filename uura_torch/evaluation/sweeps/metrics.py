@@ -9,10 +9,9 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from uura_torch.decoders.tracking.copies import agreements as agreeing
 from uura_torch.evaluation.sweeps.calibration import calibration_counts
 from uura_torch.evaluation.sweeps.schemes import accepted
-from uura_torch.model.messages import ERASED, Score, score
+from uura_torch.model.messages import ERASED, Score, agreements, score
 from uura_torch.receiver.api import Stream
 from uura_torch.simulation import SimulatedFrame
 from uura_torch.support.checks import as_integers
@@ -99,9 +98,9 @@ def run_callable(
 
 def sub_block_error(indices: Tensor, sent: Tensor) -> float:
     """Share of the sent sub-blocks that are wrong once rows and users are paired at their best."""
-    agreements = agreeing(indices, sent).numpy()
+    counts = agreements(indices, sent).numpy()
     return (
-        1 - agreements[linear_sum_assignment(agreements, maximize=True)].sum() / sent.numel()
+        1 - counts[linear_sum_assignment(counts, maximize=True)].sum() / sent.numel()
         if len(sent)
         else 0.0
     )

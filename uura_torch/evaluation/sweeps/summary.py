@@ -53,6 +53,8 @@ COLUMNS = (
 _STITCHING_FIELDS = (
     *("num_active", "num_antennas", "num_slots", "num_bits"),
     *("power", "ladder_step_db", "spread_db", "inversion", "cell_radius_m", "min_distance_m"),
+    *("shadowing_db", "transmit_power_dbm", "open_loop_target_dbm", "open_loop_share"),
+    "open_loop_error_db",
 )
 # The prediction costs K³ per draw of the gains.
 _MAX_PREDICTED_USERS = 400

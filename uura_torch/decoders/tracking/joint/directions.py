@@ -1,8 +1,8 @@
-"""A last look at a frame in which nothing of a channel can be predicted but its directions.
+"""The move for a frame in which nothing of a channel can be predicted but its directions.
 
 Users of similar direction and gain then differ mostly at the edges of their angular spectra, where
 a model of independent beams is wrong. Here each sub-slot is matched again by the exact Gaussian
-likelihood, under the Toeplitz covariance of the spectrum that a class shows in the other sub-slots.
+likelihood, under the Toeplitz covariance of the spectrum that a user shows in the other sub-slots.
 Spectra have two points a beam, which fix that covariance at every lag.
 """
 
@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from uura_torch.decoders.matching import best_match, chosen_scores, match_probability, take
-from uura_torch.decoders.scene import Scene, Snapshots
-from uura_torch.decoders.tracking.channel import Measurement, Prediction, uninformed
-from uura_torch.decoders.tracking.models import FixedModel, LearnedModel
+from uura_torch.decoders.tracking.joint.density import Expected, Seen
+from uura_torch.decoders.tracking.joint.frame import Frame
+from uura_torch.decoders.tracking.joint.users import Users, at
+from uura_torch.decoders.tracking.models import FixedModel
 from uura_torch.decoders.tracking.rows import select
-from uura_torch.decoders.tracking.scoring import STRANGER
-from uura_torch.decoders.tracking.tracks import Tracks, sweep
 from uura_torch.layers.forecast import Forecast, edge_taper
 from uura_torch.model.codebook import abs2
 from uura_torch.model.messages import ERASED
@@ -27,7 +26,6 @@ from uura_torch.model.messages import ERASED
 _ANTENNAS = range(16, 129)
 _MIN_SLOTS = 3
 _PASSES = 3
-_OUTSTANDING = 8
 _MAX_GUESTS = 4
 # In nats a snapshot: what a typical class's spectrum must gain over a flat one, and the least
 # score.
@@ -58,9 +56,9 @@ class _Choice(NamedTuple):
     trust: Tensor
 
 
-def _share(spectra: Tensor, seen: Snapshots, absent: Tensor, scores: Tensor, rows: Tensor) -> None:
+def _share(spectra: Tensor, seen: Seen, absent: Tensor, scores: Tensor, rows: Tensor) -> None:
     """Seat classes beside others, and write the score of each beside its partner."""
-    noise, columns = seen.noise.median(), torch.arange(len(absent), device=rows.device)
+    noise, columns = seen.noise.real.median(), torch.arange(len(absent), device=rows.device)
     own = chosen_scores(scores, rows, _FLOOR)
     for guest in (rows == ERASED).nonzero()[:_MAX_GUESTS, 0].tolist():
         if rows[guest] != ERASED:
@@ -81,10 +79,10 @@ def _share(spectra: Tensor, seen: Snapshots, absent: Tensor, scores: Tensor, row
             own[partner], own[guest] = together[partner, column], scores[guest, column]
 
 
-def _choose(spectra: Tensor, seen: Snapshots, size: int) -> _Choice:
-    values, noise = seen.values[:, 0], seen.noise.median()
+def _choose(spectra: Tensor, seen: Seen, cost: float) -> _Choice:
+    values, noise = seen.values[:, 0], seen.noise.real.median()
     count, energy = values.shape[-1], abs2(values).mean(-1)
-    stranger = -count * (energy.clamp(min=noise).log() + 1) - math.log(size) - STRANGER
+    stranger = -count * (energy.clamp(min=noise).log() + 1) - cost
     absent = torch.maximum(-count * (noise.log() + energy / noise), stranger)
     scores = _log_densities(spectra + noise, values) - absent
     rows = best_match(scores, _FLOOR)
@@ -92,21 +90,20 @@ def _choose(spectra: Tensor, seen: Snapshots, size: int) -> _Choice:
     return _Choice(rows, match_probability(scores / _TEMPERATURE, rows, _FLOOR / _TEMPERATURE))
 
 
-def _beam_power(forecast: Forecast | None) -> Tensor:
-    assert forecast is not None
+def _beam_power(forecast: Forecast) -> Tensor:
     return (forecast.variance + abs2(forecast.mean) + abs2(forecast.factor)).double()
 
 
-def _spectra(tracks: Tracks, position: int, prediction: Prediction) -> Tensor:
+def _spectra(users: Users, position: int, forecast: Forecast) -> Tensor:
     """The model's spectra, ``[K, 2M]``, at the level that the other sub-slots measure.
 
     The model places a spectrum's edges well, but it forgets, and so misjudges the level.
     """
-    power = _beam_power(prediction.forecast)
+    power = _beam_power(forecast).nan_to_num(1)
     spectra = torch.stack([power, (power * power.roll(-1, 1)).sqrt()], -1).flatten(1)
-    value, noise, _ = tracks.measurements
+    value, noise = users.seen.values, users.seen.noise[..., 0].real
     size, count = spectra.shape[-1], value.shape[-1]
-    alone = ((tracks.indices[:, None] == tracks.indices).sum(1) == 1) & (tracks.indices != ERASED)
+    alone = ((users.indices[:, None] == users.indices).sum(1) == 1) & (users.indices != ERASED)
     alone[:, position] = False
     weights = (alone / alone.sum(1, True).clamp(min=1)).unsqueeze(-1)
     tapered = value[:, :, 0] * edge_taper(count).to(value.device)
@@ -123,40 +120,39 @@ def _spectra(tracks: Tracks, position: int, prediction: Prediction) -> Tensor:
     return spectra
 
 
-def only_directions(tracks: Tracks, model: FixedModel) -> bool:
-    """Whether the classes differ in direction and cannot be predicted, as :func:`rematch` needs."""
-    num_classes, num_slots, num_modes, count = tracks.measurements.value.shape
-    sizes_fit = (
-        num_classes > 1 and num_slots >= _MIN_SLOTS and num_modes == 1 and count in _ANTENNAS
-    )
-    if not (isinstance(model, LearnedModel) and model.tapered and sizes_fit):
+def _forecasts(users: Users, model: FixedModel) -> list[Forecast | None]:
+    values, noise = users.seen
+    return model.forecasts(values[:, :, 0], noise[:, :, 0, 0].real, users.trust)
+
+
+def only_directions(users: Users, model: FixedModel) -> bool:
+    """Whether the users differ in direction and cannot be predicted, as :func:`rematch` needs."""
+    num_users, num_slots, num_modes, count = users.seen.values.shape
+    sizes_fit = num_users > 1 and num_slots >= _MIN_SLOTS and num_modes == 1 and count in _ANTENNAS
+    if not sizes_fit or model.taper(users.seen.values) is None:
         return False
-    memory = model.start(tracks.at(0))
-    for position in range(num_slots):
-        memory = model.advance(memory, tracks.at(position))
-    forecast = model.refine(uninformed(tracks.gain, count), memory).forecast
-    assert forecast is not None
+    forecast = at(_forecasts(users, model)[1], -1)
     power = _beam_power(forecast)
-    predicted = (abs2(forecast.mean).sum(1) / power.sum(1)).median()
-    total = power + tracks.measurements.noise.median(1).values
-    directed = count * (total.mean(1).log() - total.log().mean(1)).median()
+    predicted = (abs2(forecast.mean).sum(1) / power.sum(1)).nanmedian()
+    total = power + users.seen.noise[..., 0].real.median(1).values
+    directed = count * (total.mean(1).log() - total.log().mean(1)).nanmedian()
     return bool(predicted < _UNPREDICTABLE and directed > _DIRECTED)
 
 
-def rematch(tracks: Tracks, scenes: list[Scene], model: FixedModel) -> None:
-    """Match every sub-slot again, in place, until the choices stand."""
-
-    def decide(position: int, prediction: Prediction) -> None:
-        scene, held = scenes[position], tracks.indices[:, position]
-        seen = scene.candidates(_OUTSTANDING, held[held != ERASED])
-        spectra = _spectra(tracks, position, prediction)
-        rows, trust = _choose(spectra, seen, scene.view.slot.codebook.size)
-        chosen = select(seen, rows.clamp(min=0))
-        measurement = Measurement(chosen.values, chosen.noise, trust)
-        tracks.write(position, take(seen.indices, rows, ERASED), measurement)
-
+def rematch(frame: Frame, users: Users, model: FixedModel) -> Users:
+    """Match every sub-slot again, until the choices stand."""
+    nobody = select(users, users.indices[:0, 0])
+    positions = range(len(frame.slots))
+    heard = [frame.hear(n, nobody, Expected(*at(nobody.seen, n))) for n in positions]
     for count in range(_PASSES):
-        before = tracks.indices.clone()
-        sweep(tracks, count % 2 == 1, decide, scenes[0].view.slot.codebook.size, model, False)
-        if torch.equal(before, tracks.indices):
-            return
+        before = users.indices.clone()
+        for position in sorted(positions, reverse=count % 2 == 1):
+            indices, seen = heard[position].entries.indices, heard[position].instead
+            if len(indices):
+                spectra = _spectra(users, position, at(_forecasts(users, model)[0], position))
+                rows, trust = _choose(spectra, seen, frame.stranger_cost(position))
+                chosen = select(seen, rows.clamp(min=0))
+                users.write(slice(None), position, take(indices, rows, ERASED), trust, chosen)
+        if torch.equal(before, users.indices):
+            break
+    return users

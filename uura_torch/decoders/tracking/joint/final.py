@@ -1,0 +1,134 @@
+"""The rounds of moves."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from uura_torch.decoders.tracking.joint.density import Expected, Habits
+from uura_torch.decoders.tracking.joint.directions import only_directions, rematch
+from uura_torch.decoders.tracking.joint.fitting import fit_spectra, refit
+from uura_torch.decoders.tracking.joint.frame import Activity, Frame
+from uura_torch.decoders.tracking.joint.moves import evidence, reassign, relink, shift
+from uura_torch.decoders.tracking.joint.outlook import foresee
+from uura_torch.decoders.tracking.joint.pursuit import find_users
+from uura_torch.decoders.tracking.joint.slots import Heard
+from uura_torch.decoders.tracking.joint.users import Courses, Users, at
+from uura_torch.decoders.tracking.models import FixedModel
+from uura_torch.decoders.tracking.rows import join, select
+from uura_torch.layers.state import map_tensors
+from uura_torch.model.messages import ERASED
+from uura_torch.support.progress import report_status
+
+HOOK = None
+
+
+class Verdict(NamedTuple):
+    """Where a round leaves the frame."""
+
+    frame: Frame
+    users: Users
+    evidence: Tensor
+    """``[K]``: by how many nats each user lowers the objective."""
+    certainty: Tensor
+    """``[K]``: the probability that its sub-blocks belong together, at the right offset."""
+    expected: Expected
+    habits: Habits
+    heard: Sequence[Heard]
+
+    @property
+    def odds(self) -> Tensor:
+        """The model's own probability that each row is right, ``[K]``."""
+        return self.certainty * self.users.trust.prod(1) * self.evidence.sigmoid()
+
+
+def _round(
+    frame: Frame, users: Users, heard: Sequence[Heard], model: FixedModel
+) -> tuple[Verdict, list, bool]:
+    """Every move but the pursuit. Also gives the leftovers, and whether the users have settled."""
+    settings = frame.settings
+    frame, users = refit(frame, users, heard)
+    courses = Courses(users, frame.atoms)
+    outlook, habits = foresee(frame, users, courses, model)
+    frame, users = fit_spectra(frame, users, courses)
+
+    worth = evidence(frame.leading, users._replace(seen=outlook.seen), outlook.past, habits)
+    kept = worth > (settings.hopeless if settings.uses("drop") else -math.inf)
+    users, worth, outlook = select(users, kept), worth[kept], select(outlook, kept)
+
+    before, trusted, expected = users.indices, users.trust, outlook.both
+    users, certainty = relink(frame.leading, users, outlook, habits)
+    if len(moved := (users.indices != before).any(1).nonzero()[:, 0]):
+        part = select(users, moved)
+        fresh = foresee(frame, part, Courses(part, frame.atoms), model)[0].both
+        expected = map_tensors(lambda old, new: old.index_copy(0, moved, new), expected, fresh)
+
+    frame, users, leftovers = reassign(frame, users, expected, habits)
+    heard = [left.heard for left in leftovers]
+    users, offset_certainty = shift(frame, users, worth, heard)
+    # Filling a gap beyond doubt changes nothing for the other users. Any other change may.
+    filled = (
+        (before == ERASED) & (users.trust > settings.clear) & (certainty > settings.clear)[:, None]
+    )
+    changed = (users.indices != before) & ~filled & (torch.maximum(users.trust, trusted) > 0.2)
+    settled = bool(not changed[worth > 0].any() and not len(moved) and offset_certainty.all())
+    verdict = Verdict(frame, users, worth, certainty * offset_certainty, expected, habits, heard)
+    return verdict, leftovers, settled
+
+
+def _first_hearing(frame: Frame, users: Users) -> tuple[Users, list[Heard]]:
+    values, noise = users.seen
+    prior = frame.atoms.within(users.spectra)[:, None].expand_as(noise)
+    return frame.listen(users, Expected(values, prior))
+
+
+def explains_all(frame: Frame, users: Users) -> bool:
+    """Whether only the least noise is left once the ``users`` are cancelled."""
+    frame = replace(
+        frame,
+        activity=[Activity(*(x[:0] for x in each)) for each in frame.activity],
+        floors=[frame.least_floor] * len(frame.floors),
+        settings=replace(frame.settings, without=frozenset({"bursts"})),
+    )
+    users, _ = _first_hearing(frame, users)
+    expected = Courses(users, frame.atoms).expected()
+    heard = (frame.hear(n, users, at(expected, n)) for n in range(len(frame.slots)))
+    return not any(
+        each.misfit > 1.1 or each.stands_out(frame.settings.false_seeds) for each in heard
+    )
+
+
+def improve(frame: Frame, users: Users, model: FixedModel, wanted: int | None) -> Verdict:
+    """Lower the objective from the list ``users``. Once it holds ``wanted`` users, none is sought."""
+    settings, (users, heard) = frame.settings, _first_hearing(frame, users)
+    best, stalled, exhausted = -math.inf, 0, False
+    for count in range(settings.rounds):
+        verdict, leftovers, settled = _round(frame, users, heard, model)
+        frame, users, worth, *_, heard = verdict
+        likely = float(verdict.odds[worth > 5].sum())
+        stalled = 0 if likely > best + 0.5 else stalled + 1
+        best, exhausted = max(best, likely), exhausted and stalled > 0
+        if HOOK:
+            HOOK(count, verdict, verdict.habits, likely, 0, settled)
+        report_status(f"final pass, round {count + 1}: {int((worth > 0).sum())} users")
+        if stalled >= settings.patience:
+            break
+        sure = int(((worth > 10) & (users.trust > 0.5).all(1)).sum())
+        if settings.uses("pursue") and not exhausted and (wanted is None or sure < wanted):
+            known = select(users, worth > 0)
+            shortfall = max((wanted or 0) - len(known.gains), 0)
+            found, exhausted = find_users(
+                frame, known, leftovers, verdict.habits, shortfall, stalled > 0
+            )
+            users, settled = join(users, found), settled and len(found.gains) == 0
+        if settled:
+            break
+    real = verdict.evidence > 0
+    if settings.uses("rematch") and only_directions(select(verdict.users, real), model):
+        users = rematch(frame, select(verdict.users, real), model)
+        rest = verdict.evidence[real], torch.ones_like(users.gains), select(verdict.expected, real)
+        return Verdict(frame, users, *rest, verdict.habits, heard)
+    return verdict

@@ -1,0 +1,87 @@
+"""What is expected of every user in every sub-slot: from the past, the future, and both."""
+
+import os
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from uura_torch.decoders.tracking.joint.density import WHITE, Expected, Habits, Misfit, Seen
+from uura_torch.decoders.tracking.joint.frame import Frame
+from uura_torch.decoders.tracking.joint.spectra import normalised
+from uura_torch.decoders.tracking.joint.users import Courses, Users
+from uura_torch.decoders.tracking.models import FixedModel
+
+LAM = int(os.environ.get("LAM", 1))
+_PRIORS = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, WHITE)
+# One snapshot adds at most this many nats to a model's lead, so that outliers do not choose it.
+_MOST_LEAD = 15.0
+
+
+def _lead(density: Tensor, rival: Tensor, trust: Tensor) -> float:
+    lead = (density - rival).nan_to_num(0).clamp(min=-_MOST_LEAD)
+    return float((lead.clamp(max=4 * _MOST_LEAD) * trust).sum() / trust.sum().clamp(min=1))
+
+
+def _focus(users: Users, whitening: Tensor | None) -> Tensor:
+    units = torch.nn.functional.normalize(users.seen.values[:, :, 0][users.trust > 0.5], dim=-1)
+    expected = units.mH @ units * (units.shape[-1] / max(len(units), 1))
+    values, vectors = torch.linalg.eigh(expected)
+    weights = (values + 0.1) / (values + 1.1)
+    if whitening is not None:
+        # Users who are still to be found are what colours the noise.
+        excess = torch.eye(len(whitening)).to(whitening) - whitening @ whitening
+        weights, vectors = torch.linalg.eigh((vectors * weights) @ vectors.mH + 2 * excess)
+        weights = weights.clamp(min=0.05)
+    return vectors * (weights / weights.mean()).sqrt()
+
+
+def fitted_habits(
+    expected: Expected, seen: Seen, trust: Tensor, taper: Tensor | None = None
+) -> Habits:
+    """The ν, and the weight of the forecast, under which the snapshots are best predicted."""
+    misfit, prior = Misfit(expected, seen), WHITE
+    if expected.directions is not None:
+        white = misfit.rows(WHITE).sum(-1)
+        prior = max(
+            _PRIORS[::-1],
+            key=lambda x: _lead(misfit.rows(x).sum(-1), white, trust) - 0.3 * (x < WHITE),
+        )
+    if expected.forecast is None:
+        return Habits(prior)
+    lead = _lead(misfit.learned(taper), misfit.rows(prior)[..., 0], trust)
+    return Habits(prior, float(torch.tensor(lead / 2).sigmoid()) if lead > -8 else 0.0, taper)
+
+
+class Outlook(NamedTuple):
+    """Expectations ``[K, L]``, none of which rests on the snapshot that it is for."""
+
+    both: Expected
+    past: Expected
+    future: Expected
+    seen: Seen
+    """The snapshots in the leading modes, which are all that ``past`` and ``future`` have."""
+
+
+def foresee(frame: Frame, users: Users, full: Courses, model: FixedModel) -> tuple[Outlook, Habits]:
+    """What each user's other sub-slots say of each one. ``full`` holds the users in all modes."""
+    few = users.leading(frame.settings.leading_modes, frame.atoms)
+    courses = full if few is users else Courses(few, frame.leading.atoms)
+    values, noise = few.seen
+    forecasts = model.forecasts(values[:, :, 0], noise[:, :, 0, 0].real, users.trust)
+    both = courses.expected(spatial=frame.settings.uses("spatial"))._replace(forecast=forecasts[0])
+    habits = fitted_habits(both, few.seen, few.trust, model.taper(values))
+    if habits.prior < 50 and values.shape[-1] <= 256:
+        habits = habits._replace(focus=_focus(few, frame.whitening))
+    spatial = habits.prior < WHITE
+    if frame.settings.uses("refit") and len(users.gains) and LAM:
+        # A user's own spectrum would hide a crossing as fast fading, and flatter its evidence.
+        common = frame.atoms.prior(
+            normalised(users.spectra), users.trust.sum(1)[:, None, None] + 1e-9
+        )
+        courses = Courses(few._replace(spectra=users.gains[:, None, None] * common), courses.atoms)
+    past = courses.expected(future=False, spatial=spatial)._replace(forecast=forecasts[1])
+    future = courses.expected(past=False, spatial=spatial)._replace(forecast=forecasts[2])
+    if few is not users:
+        both = Expected(*full.expected()[:2], *both[2:])
+    return Outlook(both, past, future, few.seen), habits
