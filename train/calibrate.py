@@ -3,6 +3,8 @@
 It prints the two lines at the end of uura_torch/decoders/tracking/confidence.py.
 """
 
+import importlib
+import math
 from collections import defaultdict
 from pathlib import Path
 
@@ -12,7 +14,7 @@ from torch import Tensor
 
 from train.survey import Line, in_parallel, lines
 from uura_torch.cli.display import echo_table
-from uura_torch.decoders.tracking.confidence import features
+from uura_torch.decoders.tracking.confidence import Doubts
 from uura_torch.evaluation.sweeps.calibration import CONFIDENT
 from uura_torch.model.messages import ERASED, agreements
 from uura_torch.support.notices import collect
@@ -22,6 +24,8 @@ _SEED = 1
 # Wrong messages are what the fit needs, so the lines that have many get more frames.
 _FRAMES = {"lookalikes": 16, "0.5": 12, "0.6": 8, "learned:": 8, "spatial": 16, "ladder": 12}
 _OTHER_FRAMES = 2
+_MARGIN = 1.5
+"""The factor on the odds of being wrong: a rating should rather promise too little."""
 _SKIPPED = ("standard_point: tracking 500", "standard_point: tracking 800", "noise", "grid:")
 
 
@@ -30,21 +34,21 @@ def _examples(line: Line, index: int) -> dict[str, Tensor]:
     frame, stream, decoder = line.start(_SEED, index)
     found = defaultdict(list)
 
-    def note(kind: str, indices: Tensor, odds: Tensor, is_user: Tensor) -> None:
+    def note(kind: str, indices: Tensor, doubts: Doubts) -> None:
         sent = frame.true_indices[:, : indices.shape[1]]
         wrong = (agreements(indices, sent) < indices.shape[1]).all(1)
-        rows = torch.cat([features(odds, is_user), wrong[:, None]], 1)
-        found[kind].append(rows[(indices != ERASED).all(1) & is_user])
+        rows = torch.cat([doubts.features(), wrong[:, None]], 1)
+        found[kind].append(rows[(indices != ERASED).all(1) & doubts.is_user])
 
     with collect():
         for y in frame.y:
             stream.push(y)
-            classes = stream._progress.state.classes
-            note("PROVISIONAL", classes.indices, classes.odds, classes.evidence > 0)
+            classes, doubts = decoder.provisional(stream._progress.state)
+            note("PROVISIONAL", classes.indices, doubts)
         with torch.inference_mode():
             verdict = decoder.final_pass(stream._progress.state)
     if verdict is not None:
-        note("FINAL", verdict.users.indices, verdict.odds, verdict.evidence > 0)
+        note("FINAL", verdict.users.indices, verdict.doubts)
     return {kind: torch.cat(rows) for kind, rows in found.items()}
 
 
@@ -56,6 +60,7 @@ def fit(examples: Tensor) -> Tensor:
         chance = (inputs @ weights).sigmoid()
         curvature = inputs.T @ (inputs * (chance * (1 - chance))[:, None])
         weights += torch.linalg.solve(curvature, inputs.T @ (wrong - chance))
+    weights[-1] += math.log(_MARGIN)
     return weights
 
 
@@ -100,8 +105,9 @@ def calibrate(workers: int, examples: Path | None) -> None:
                 }
             )
         echo_table(rows)
-        click.echo(f"{kind} = Calibration({', '.join(f'{x:.3f}' for x in weights)})")
+        click.echo(f"{kind} = ({', '.join(f'{x:.3f}' for x in weights)})")
 
 
 if __name__ == "__main__":
-    calibrate()
+    # Workers must find the functions by name, which those of __main__ have not.
+    importlib.import_module("train.calibrate").calibrate()

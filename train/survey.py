@@ -30,7 +30,9 @@ _BOTH = "decoders=[tracking,learned]"
 _STANDARD = {100: (-13.2, 4), 300: (-13.0, 1), 500: (-12.6, 1), 800: (-11.8, 1)}
 # Each sweep of the manual, its overrides, and the frames of each of its lines.
 _SWEEPS: list[tuple[str, Sequence[str], int]] = [
-    ("deployed", (), 5),
+    ("deployed", (), 4),
+    ("deployed_tracking", (), 4),
+    ("late", (), 2),
     ("grid", (), 4),
     ("grid_harder", (), 3),
     ("noise", (), 4),

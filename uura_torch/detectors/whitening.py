@@ -115,13 +115,18 @@ def shrunk_covariance(rows: Tensor, freedom: float) -> tuple[Tensor, Tensor] | N
     if ratio > 0.5 or rows.shape[-1] > _MOST_ANTENNAS:
         return None
     values, vectors = torch.linalg.eigh(rows.mH @ rows)
-    values = (values / values.median() * (1 - ratio / 3)).nan_to_num(1, 1)
+    level = values.median() / (1 - ratio / 3)
+    values = (values / level).nan_to_num(1, 1)
     middle = (values + 1 - ratio) / 2
     outside = (values.clamp(min=0).sqrt() - 1).abs() > 1.1 * math.sqrt(ratio)
     if not outside.any():
         return None
     root = (middle.square() - values).clamp(min=0).sqrt() * (values - 1).sign()
-    return (middle + root).where(outside, 1).clamp(min=1 / _LARGEST_DROP), vectors
+    values = (middle + root).where(outside, 1).clamp(min=1 / _LARGEST_DROP)
+    # Where the model expects more than most directions show, a direction that it fits would count
+    # as a spike, and grow with each fit. So spikes are measured from half of the way to its level.
+    spikes = (values * min(float(level), 1) ** 0.5).clamp(min=1)
+    return spikes.where(values > 1, values), vectors
 
 
 def _uneven(variances: Tensor, freedom: float) -> bool:

@@ -19,7 +19,7 @@ from uura_torch.decoders.tracking.channel import (
     uninformed,
     update,
 )
-from uura_torch.decoders.tracking.confidence import FINAL, PROVISIONAL
+from uura_torch.decoders.tracking.confidence import FINAL, PROVISIONAL, Doubts, likeness
 from uura_torch.decoders.tracking.correlation import Steps, infer_motion
 from uura_torch.decoders.tracking.echoes import Aliases
 from uura_torch.decoders.tracking.joint.diagnosis import diagnose, diagnose_first
@@ -253,15 +253,20 @@ class TrackingDecoder(Decoder[TrackingState]):
         order = order[evidence[order] > 0] if self.num_active is None else order[: self.num_active]
         return Estimate(indices[order], gains[order], confidence[order])
 
-    def read(self, state: TrackingState) -> Estimate:
+    def provisional(self, state: TrackingState) -> tuple[_Classes, Doubts]:
+        """One class for each user, without the codewords that it distrusts."""
         classes = state.classes
-        classes = classes._replace(
-            indices=classes.indices.masked_fill(classes.trust < _MIN_TRUST, ERASED)
-        )
+        indices = classes.indices.masked_fill(classes.trust < _MIN_TRUST, ERASED)
+        classes = classes._replace(indices=indices)
         if state.aliases is not None:
-            leaders = state.aliases.leaders(classes.indices[:, -_RECENT:], classes.evidence)
+            leaders = state.aliases.leaders(indices[:, -_RECENT:], classes.evidence)
             classes = select(classes, leaders.unique())
-        confidence = PROVISIONAL(classes.odds, classes.evidence > 0)
+        alike = likeness(classes.latest.value[:, :1], classes.gain.sum(-1))
+        return classes, Doubts(classes.odds, classes.evidence > 0, alike)
+
+    def read(self, state: TrackingState) -> Estimate:
+        classes, doubts = self.provisional(state)
+        confidence = doubts.calibrated(PROVISIONAL)
         found = self._listed(classes.indices, classes.gain.sum(-1), confidence, classes.evidence)
         return found._replace(notices=doubt_notices(found.confidence))
 
@@ -293,7 +298,7 @@ class TrackingDecoder(Decoder[TrackingState]):
     def conclude(self, verdict: Verdict) -> Estimate:
         """The messages that the final pass ends with, and its warnings."""
         users, trust = verdict.users, verdict.users.trust
-        confidence = FINAL(verdict.odds, verdict.evidence > 0)
+        confidence = verdict.doubts.calibrated(FINAL)
         # Listing a message lowers P_md + P_fa only if it is more likely right than wrong.
         doubtful = (trust == trust.amin(1, True)) & (confidence < 0.5)[:, None]
         indices = users.indices.masked_fill(doubtful | (trust < _MIN_TRUST), ERASED)

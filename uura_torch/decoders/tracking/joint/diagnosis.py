@@ -13,7 +13,7 @@ from uura_torch.errors import ModelWarning, StitchingWarning, UuraWarning
 from uura_torch.model.codebook import abs2
 
 _CLEAR_SNR = 4.0
-_CHANCE = 0.01
+_CHANCE = 0.05
 _EXCESS_NOISE = 1.2
 _PREFIX = 0.085
 """In cycles per subcarrier: a mean delay that is clearly beyond the usual cyclic prefix of 0.07."""
@@ -43,7 +43,8 @@ def _twins(verdict: Verdict, absences: Tensor) -> StitchingWarning | None:
     own = normalize(values[rows].sum(1), dim=-1)
     others = normalize(torch.einsum("rl,klm->rkm", absences[rows].to(values), values), dim=-1)
     by_chance = 1 - (_CHANCE / max(len(values), 1)) ** (1 / max(values.shape[-1] - 1, 1))
-    if not (count := int((abs2(others @ own.conj()[..., None]) > by_chance).any(1).sum())):
+    count = int((abs2(others @ own.conj()[..., None]) > by_chance).any(1).sum())
+    if count <= absences.any(1).sum() / 2:
         return None
     return StitchingWarning(
         f"{count} message(s) seem to share several sub-blocks with another, and are incomplete; "

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from uura_torch.decoders.tracking.confidence import Doubts, likeness
 from uura_torch.decoders.tracking.joint.density import Expected, Habits
 from uura_torch.decoders.tracking.joint.directions import only_directions, rematch
 from uura_torch.decoders.tracking.joint.fitting import fit_spectra, refit
@@ -22,8 +23,6 @@ from uura_torch.decoders.tracking.rows import join, select
 from uura_torch.layers.state import map_tensors
 from uura_torch.model.messages import ERASED
 from uura_torch.support.progress import report_status
-
-HOOK = None
 
 
 class Verdict(NamedTuple):
@@ -43,6 +42,12 @@ class Verdict(NamedTuple):
     def odds(self) -> Tensor:
         """The model's own probability that each row is right, ``[K]``."""
         return self.certainty * self.users.trust.prod(1) * self.evidence.sigmoid()
+
+    @property
+    def doubts(self) -> Doubts:
+        """What the confidence rests on."""
+        alike = likeness(self.users.seen.values[:, :, 0], self.users.gains)
+        return Doubts(self.odds, self.evidence > 0, alike)
 
 
 def _round(
@@ -73,7 +78,7 @@ def _round(
     filled = (
         (before == ERASED) & (users.trust > settings.clear) & (certainty > settings.clear)[:, None]
     )
-    changed = (users.indices != before) & ~filled & (torch.maximum(users.trust, trusted) > 0.2)
+    changed = (users.indices != before) & ~filled & (torch.maximum(users.trust, trusted) > 0.5)
     settled = bool(not changed[worth > 0].any() and not len(moved) and offset_certainty.all())
     verdict = Verdict(frame, users, worth, certainty * offset_certainty, expected, habits, heard)
     return verdict, leftovers, settled
@@ -111,8 +116,6 @@ def improve(frame: Frame, users: Users, model: FixedModel, wanted: int | None) -
         likely = float(verdict.odds[worth > 5].sum())
         stalled = 0 if likely > best + 0.5 else stalled + 1
         best, exhausted = max(best, likely), exhausted and stalled > 0
-        if HOOK:
-            HOOK(count, verdict, verdict.habits, likely, 0, settled)
         report_status(f"final pass, round {count + 1}: {int((worth > 0).sum())} users")
         if stalled >= settings.patience:
             break

@@ -122,9 +122,13 @@ class Frame:
                 field[placed, position] = fresh[: len(placed)]
         return users._replace(seen=seen), heard
 
+    @cached_property
+    def _colouring(self) -> Tensor:
+        return torch.linalg.inv(self.whitening)
+
     def unwhitened(self, rows: Tensor) -> Tensor:
         """``rows [..., M]`` as the antennas had them."""
-        return rows if self.whitening is None else rows @ torch.linalg.inv(self.whitening)
+        return rows if self.whitening is None else rows @ self._colouring
 
     def gains(self, users: Users) -> Tensor:
         """The users' gains at the antennas, ``[K]``."""

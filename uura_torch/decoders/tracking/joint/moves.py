@@ -31,7 +31,6 @@ from uura_torch.layers.state import map_tensors
 from uura_torch.model.messages import ERASED
 
 NEVER = -1e4
-_TENTATIVE = 0.25
 
 
 def scores_of(
@@ -107,12 +106,6 @@ def _choose(
     scores = scores_of(frame, position, expected, seen, habits, rough, own)
     choice = best_match(scores, settings.erasure) if settings.uses("reassign") else own
     trust = match_probability(scores, choice, settings.erasure)
-    if settings.uses("twins") and len(placed):
-        # A holder who shares several codewords with another user takes that user's channel for its
-        # own, and leaves nothing to join. So a user without a codeword tries the best holder's.
-        best, column = scores[:, : len(placed)].max(1)
-        trying = (choice == ERASED) & (held == ERASED) & (best > cost)
-        choice, trust = column.where(trying, choice), trust.masked_fill(trying, _TENTATIVE)
 
     alone = len(entries) + len(free)
     single = Seen(*(field[:alone] for field in seen))

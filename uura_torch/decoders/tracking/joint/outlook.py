@@ -1,6 +1,5 @@
 """What is expected of every user in every sub-slot: from the past, the future, and both."""
 
-import os
 from typing import NamedTuple
 
 import torch
@@ -12,7 +11,6 @@ from uura_torch.decoders.tracking.joint.spectra import normalised
 from uura_torch.decoders.tracking.joint.users import Courses, Users
 from uura_torch.decoders.tracking.models import FixedModel
 
-LAM = int(os.environ.get("LAM", 1))
 _PRIORS = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, WHITE)
 # One snapshot adds at most this many nats to a model's lead, so that outliers do not choose it.
 _MOST_LEAD = 15.0
@@ -74,7 +72,7 @@ def foresee(frame: Frame, users: Users, full: Courses, model: FixedModel) -> tup
     if habits.prior < 50 and values.shape[-1] <= 256:
         habits = habits._replace(focus=_focus(few, frame.whitening))
     spatial = habits.prior < WHITE
-    if frame.settings.uses("refit") and len(users.gains) and LAM:
+    if frame.settings.uses("common") and len(users.gains):
         # A user's own spectrum would hide a crossing as fast fading, and flatter its evidence.
         common = frame.atoms.prior(
             normalised(users.spectra), users.trust.sum(1)[:, None, None] + 1e-9

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 PARTS = (
     *("refit", "reassign", "relink", "drop", "pursue", "shift", "rematch"),
-    *("spatial", "colour", "bursts", "rebase", "shared", "twins", "fragments", "shortcut"),
+    *("spatial", "colour", "bursts", "rebase", "common", "shared", "fragments", "shortcut"),
 )
 """The moves, and then the parts of the model and the rules, that an ablation can leave out."""
 
