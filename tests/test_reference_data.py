@@ -43,14 +43,17 @@ def test_frames_are_recovered(reference, name, decoder, at_least):
 @pytest.mark.parametrize(
     ("name", "flags", "at_least", "most_false"),
     [
-        ("grid_30kmh", ["--grid", "12x8"], 49, 1),
-        ("grid_offsets", ["--grid", "12x8"], 48, 2),
-        ("interference", [], 49, 1),
+        ("grid_30kmh", ["tracking", "--grid", "12x8"], 49, 1),
+        ("grid_offsets", ["tracking", "--grid", "12x8"], 48, 2),
+        ("interference", ["tracking"], 49, 1),
+        ("panel_120kmh", ["learned"], 47, 2),
+        ("cell_open_loop", ["learned"], 48, 1),
+        ("cell_full_power", ["learned"], 47, 2),
     ],
 )
 def test_what_a_real_receiver_gets_is_decoded(reference, uura, name, flags, at_least, most_false):
     path = reference / "frames" / f"{name}.npz"
-    _, out, err = uura("decode", path, "--decoder", "tracking", *flags)
+    _, out, err = uura("decode", path, "--decoder", *flags)
     recovered, false = map(int, re.search(r"recovered (\d+) of 50 messages, (\d+)", out).groups())
     assert recovered >= at_least and false <= most_false and err == ""
 

@@ -9,7 +9,7 @@ import uura_torch as ut
 from uura_torch.training import load_train_config
 
 
-@pytest.fixture(params=["v1", "v2"])
+@pytest.fixture(params=["v1", "v2", "v3"])
 def stored(request, root):
     return root / "tests" / "data" / request.param
 
@@ -24,7 +24,7 @@ def test_a_stored_frame_decodes_with_a_stored_checkpoint(stored):
 
 def test_a_stored_training_config_loads(stored):
     config = load_train_config(stored / "train.yaml")
-    steps = {"v1": 30, "v2": 2}[stored.name]
+    steps = {"v1": 30, "v2": 2, "v3": 2}[stored.name]
     assert (config.total_steps, config.model.depth, config.scenario.num_bits) == (steps, 3, 7)
 
 

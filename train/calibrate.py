@@ -87,7 +87,7 @@ def calibrate(workers: int, examples: Path | None) -> None:
         if examples is not None:
             torch.save(data, examples)
     for kind in ("PROVISIONAL", "FINAL"):
-        by_line = defaultdict(list)
+        by_line: dict[str, list[Tensor]] = defaultdict(list)
         for name, found in data:
             by_line[name] += [found[kind]] if kind in found else []
         joined = {name: torch.cat(parts) for name, parts in by_line.items() if parts}

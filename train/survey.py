@@ -17,7 +17,7 @@ from loky import get_reusable_executor
 from uura_torch import ModelWarning, Scenario, Stream, score, simulate
 from uura_torch.cli.display import echo_table
 from uura_torch.decoders.tracking import TrackingDecoder
-from uura_torch.decoders.tracking.joint.settings import PARTS
+from uura_torch.decoders.tracking.settings import PARTS
 from uura_torch.evaluation.sweeps.calibration import CONFIDENT
 from uura_torch.evaluation.sweeps.run import load_plan
 from uura_torch.io.atomic import write_text

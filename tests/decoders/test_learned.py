@@ -46,7 +46,7 @@ def test_a_stream_ends_as_the_whole_frame_does(draw):
 def test_confident_messages_are_right_where_many_others_are_not(draw, decoder):
     kept = wrong = missed = 0
     for index in range(3):
-        frame = draw(index, rho=0.55, num_active=40)
+        frame = draw(index, rho=0.53, num_active=40)
         result = ut.decode(frame.y, frame.codebook, 1.0, decoder, min_confidence=0.99)
         score = ut.score(result.indices, frame.true_indices)
         assert (result.confidence >= 0.99).all()

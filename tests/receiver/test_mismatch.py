@@ -107,13 +107,35 @@ def test_one_threads_notices_are_not_swallowed_by_another():
     assert mine == []
 
 
-@pytest.mark.parametrize("shared", [slice(0, 4), slice(2, 8), slice(0, 8, 2)], ids=str)
-def test_a_message_that_hides_behind_a_similar_one_is_reported(draw, generator, shared):
-    frame = draw(num_active=10, rho=0.95)
+def sharing(frame, shared, generator):
+    """The frame again, with two messages that agree in the sub-blocks ``shared``."""
     indices = frame.true_indices.clone()
     indices[1, shared] = indices[0, shared]
-    y = transmit(indices, frame.gains, frame.channels, frame.codebook, 1.0, generator)
+    return transmit(indices, frame.gains, frame.channels, frame.codebook, 1.0, generator), indices
+
+
+@pytest.mark.parametrize("shared", [slice(0, 4), slice(2, 8)], ids=str)
+def test_a_message_that_hides_behind_a_similar_one_is_reported(draw, generator, shared):
+    frame = draw(num_active=10, rho=0.95)
     with pytest.warns(ut.StitchingWarning, match="1 message.*share a header"):
-        ut.decode(y, frame.codebook, 1.0, "tracking")
+        ut.decode(sharing(frame, shared, generator)[0], frame.codebook, 1.0, "tracking")
     with warnings.catch_warnings(action="error"):
         ut.decode(frame.y, frame.codebook, 1.0, "tracking")
+
+
+def test_two_messages_that_share_every_other_sub_block_are_both_decoded(draw, generator):
+    frame = draw(num_active=10, rho=0.95)
+    y, sent = sharing(frame, slice(0, 8, 2), generator)
+    with warnings.catch_warnings(action="error"):
+        assert ut.score(ut.decode(y, frame.codebook, 1.0, "tracking").indices, sent).p_e == 0
+
+
+@pytest.mark.parametrize(("prefix_share", "warned"), [(1 / 14, True), (0.25, False)])
+def test_delays_are_named_if_they_exceed_the_prefix(draw, prefix_share, warned):
+    frame = draw(
+        **{"grid": "12x8", "channel": "delay_doppler", "speed_kmh": 3, "codebook": "shuffled_dft"},
+        **{"time_samples": True, "timing_offset_s": 5e-6, "prefix_share": prefix_share},
+        **{"num_active": 12, "num_slots": 4, "snr_db": 27, "delay_spread_s": 1e-7},
+    )
+    found = misfits(frame, "tracking", grid=frame.grid)
+    assert ["exceed the cyclic prefix" in text for text in found] == [True] * warned

@@ -18,7 +18,14 @@ from uura_torch.simulation import Scenario, SimulatedFrame, generator_for, simul
 from uura_torch.support.checks import as_choice
 
 _LADDER = Scenario(num_active=8, num_antennas=64, power="ladder")
-_CROWD = Scenario(power="uniform", channel="delay_doppler", speed_kmh=30, grid="12x8")
+_CROWD = Scenario(
+    channel="delay_doppler",
+    speed_kmh=30,
+    angular_spread_deg=15,
+    grid="12x8",
+    panel="4x4x2",
+    power="open_loop",
+)
 
 
 def free_name(path: Path) -> Path:
@@ -79,12 +86,12 @@ def run_demo(picture: Path, seed: int, overwrite: bool) -> None:
     _draw(left, frame, result, "paper: power ladder")
 
     click.echo(
-        "\n50 users at 10 to 30 dB, 32 antennas, multipath at 30 km/h on 12 subcarriers x 8 "
-        "symbols; one frame for both"
+        "\n50 users under open-loop power control, a 4 x 4 dual-polarised panel, multipath at 30 "
+        "km/h on 12 subcarriers x 8 symbols; one frame for both"
     )
     frame = simulate(_CROWD, generator_for("test", seed))
-    for axes, decoder in ((middle, "paper"), (right, "tracking")):
-        _draw(axes, frame, _decode_live(frame, decoder), f"{decoder}: 12 x 8 grid, 30 km/h")
+    for axes, decoder in ((middle, "paper"), (right, "learned")):
+        _draw(axes, frame, _decode_live(frame, decoder), f"{decoder}: 4 x 4 x 2 panel, open loop")
 
     right.sharey(middle)
     with atomic_path(picture, overwrite) as temporary:

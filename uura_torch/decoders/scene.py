@@ -14,15 +14,13 @@ from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.matching import largest
 from uura_torch.detectors.residual import SpatialResidual
 from uura_torch.detectors.whitening import Whitening
-from uura_torch.maths.inverse import LONG_CODEWORD, invert, invert_covariance
+from uura_torch.maths.inverse import invert, invert_covariance, nearly_white
 from uura_torch.maths.likelihood import SINGLE_PRECISION_ENERGY
 from uura_torch.model.codebook import Codebook, abs2, total_energy
 
 # Noise is only taken as stronger along a direction beyond this many standard deviations.
 _DEVIATIONS = 2.0
 _LARGEST_FLOOR_STEP = 2.0
-# Σ variance² / n0 is about the share of the noise that LMMSE removes and a matched filter does not.
-_NEGLIGIBLE = 0.012
 # Within these bounds a channel's phase is known well enough to rank codewords by the real part.
 _COHERENT, _COHERENT_DOUBT = 0.9, 0.3
 # Up to this factor, a residual that is too strong is put down to users who are yet to be found.
@@ -98,12 +96,8 @@ class Scene:
         variances: Tensor,
         means: Tensor | None = None,
         floor: float = 1.0,
-        final: bool = False,
     ) -> None:
-        """``support`` is ascending, ``variances`` is ``[S, R]`` and ``means`` ``[S, R, M]``.
-
-        In a ``final`` scene the snapshots' noise is scaled to all that the residual shows.
-        """
+        """``support`` is ascending, ``variances`` is ``[S, R]`` and ``means`` ``[S, R, M]``."""
         slot, basis, _ = view
         codebook = slot.codebook
         self.view, self.support, self.floor = view, support, floor
@@ -123,7 +117,7 @@ class Scene:
             cancelled = 0 if means is None else abs2(means).mean(-1) * (power / floor)
             gains = torch.cat([gains, (gains + cancelled).sum(-1, True) / basis.shares.sum()], 1)
         length = len(residual)
-        if basis.flat and length >= LONG_CODEWORD and gains.square().sum() < _NEGLIGIBLE * length:
+        if basis.flat and nearly_white(gains, length):
             # So little is left of the codewords that it may as well be white: Ψ is a number.
             widening = 1 + float(gains.sum()) / length
             self._variances, self._filtered = torch.zeros_like(variances), residual / widening
@@ -139,8 +133,6 @@ class Scene:
             self.residual = SpatialResidual.of(inverse, self._filtered, floor)
         self._misfit = self.residual.level
         self._excess = max(self._misfit / _USERS_MISFIT, 1.0)
-        if final:
-            self._excess = max(self._misfit, min(1.0, 1 / view.whitening.level) / floor)
 
     @classmethod
     def detected(cls, view: View, gamma: Tensor) -> "Scene":
@@ -172,11 +164,6 @@ class Scene:
     @cached_property
     def _gram(self) -> Tensor:
         return self.residual.rows.mH @ self.residual.rows
-
-    def leftover(self) -> Tensor:
-        """An unbiased estimate of a small signal that the model lacks, ``[n0, M]`` at power 1."""
-        slot = self.view.slot
-        return self._filtered.to(slot.y) * (len(slot.y) / self.residual.weight / slot.power**0.5)
 
     def snapshots(self, indices: Tensor) -> Snapshots:
         """The snapshots of the given codewords."""

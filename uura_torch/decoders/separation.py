@@ -48,7 +48,7 @@ def separation_notices(log_gains: Tensor, num_antennas: int) -> tuple[StitchingW
 
 
 def doubt_notices(confidence: Tensor, least: float = 0.5) -> tuple[StitchingWarning, ...]:
-    """A warning if a decoder expects no more than the share ``least`` of its messages to be right."""
+    """A warning if a decoder expects at most the share ``least`` of its messages to be right."""
     if len(confidence) < 2 or confidence.mean() > least:
         return ()
     text = (

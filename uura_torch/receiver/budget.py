@@ -31,6 +31,8 @@ def check_decoding(
     if decoder in ("tracking", "learned"):
         modes = 8 if on_grid else 1
         kept += 12 * size * modes + _COMPLEX * num_antennas * (3 * length + 16 * users * modes)
+        # The final pass holds several covariances of each user over a window of sub-slots.
+        kept += _COMPLEX * 6 * users * min(num_slots, 12) * (10 if on_grid else 1) ** 2
     elif decoder == "spatial":
         kept += _COMPLEX * users * num_antennas**2 * (1 + 6 / num_slots)
     total = _detection_bytes(length, size, num_antennas, on_grid) + num_slots * kept

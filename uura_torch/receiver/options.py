@@ -30,7 +30,7 @@ class UnrolledOptions(_Gain, total=False):
 
 
 class TrackingOptions(TypedDict, total=False):
-    sweeps: Annotated[int, "the most sweeps of the final pass; 0 turns it off (60)"]
+    sweeps: Annotated[int, "the most rounds of the final pass; 0 turns it off (60)"]
 
 
 class LearnedOptions(TrackingOptions, total=False):

@@ -11,24 +11,25 @@ from uura_torch.decoders.scene import Scene, Snapshots
 from uura_torch.decoders.tracking.beam_scoring import BeamScorer, scorer_of
 from uura_torch.decoders.tracking.channel import Measurement, Prediction
 from uura_torch.decoders.tracking.rows import select
-from uura_torch.decoders.tracking.scoring import STRANGER, Crowd, Scorer
+from uura_torch.decoders.tracking.scoring import Crowd, Scorer
+from uura_torch.decoders.tracking.settings import (
+    DECISIVE,
+    ERASURE,
+    FALSE_STRANGERS,
+    LEAST_VARIANCE_SHARE,
+    MAX_MOVES,
+    OUTSTANDING,
+    SEARCH_WIDTH,
+    STRANGER,
+    SURE,
+    WORST_EVIDENCE,
+)
 from uura_torch.detectors.counting import idle_quantile
 from uura_torch.layers.forecast import to_beams
 from uura_torch.model.codebook import abs2
 from uura_torch.model.messages import ERASED
 
-# All scores are log-likelihood ratios, in nats.
-_FLOOR = 2.0  # a class goes without a codeword rather than take one that scores less
-_SURE = 6.0  # with ln 2^J, a score that no unexamined codeword is likely to beat
-_DECISIVE = 12.0  # a lead that leaves a rival a probability of 6e-6
-WORST_EVIDENCE = -6.0
-_SEARCH_WIDTH = 3
 _SEARCH_ENTRIES = 2**20
-_OUTSTANDING = 8
-_MAX_MOVES = 6
-# Idle codewords per sub-slot that may be suppressed as if they held a user.
-_FALSE_STRANGERS = 4
-_LEAST_VARIANCE_SHARE = 0.5
 
 
 class Association(NamedTuple):
@@ -36,8 +37,6 @@ class Association(NamedTuple):
 
     indices: Tensor
     """The codeword of each class, or -1."""
-    wanted: Tensor
-    """The same, but a class without one names the codeword it would take if it were alone."""
     measurement: Measurement
     evidence: Tensor
     """Log-odds that this sub-slot adds to the class's being a real user."""
@@ -68,7 +67,7 @@ def _place(
     # A class that is alone on its codeword, and far better there than anywhere, will not move.
     mine = choice[:, None] == torch.arange(len(seen.indices), device=choice.device)
     rival = torch.maximum(alone.masked_fill(mine, -math.inf).amax(1), scorer.stranger_cost)
-    clear = chosen_scores(alone, choice, _FLOOR) > rival + _DECISIVE
+    clear = chosen_scores(alone, choice, ERASURE) > rival + DECISIVE
     rows = (~clear | (mine.sum(0)[choice] > 1)).nonzero()[:, 0]
     return crowd, alone.index_put((rows,), scorer.among(crowd, rows, alone)) if len(rows) else alone
 
@@ -76,8 +75,8 @@ def _place(
 def _improve(choice: Tensor, moves: Tensor) -> Tensor | None:
     """Apply the best moves that touch distinct codewords; None if no class wants to move."""
     best, target = moves.max(1)
-    target = target.masked_fill(best < _FLOOR, ERASED)
-    benefit = best.clamp(min=_FLOOR) - chosen_scores(moves, choice, _FLOOR)
+    target = target.masked_fill(best < ERASURE, ERASED)
+    benefit = best.clamp(min=ERASURE) - chosen_scores(moves, choice, ERASURE)
     movers = (benefit > 0.1).nonzero()[:, 0]
     if len(movers) == 0:
         return None
@@ -100,25 +99,22 @@ def _assign(
     scorer: Scorer | BeamScorer, seen: Snapshots, alone: Tensor, steers: Tensor
 ) -> Association:
     """A one-to-one match on the scores ``alone``, then single moves, which let classes share."""
-    crowd, moves = _place(scorer, seen, best_match(alone, _FLOOR), alone)
-    for _ in range(_MAX_MOVES):
+    crowd, moves = _place(scorer, seen, best_match(alone, ERASURE), alone)
+    for _ in range(MAX_MOVES):
         if (better := _improve(crowd.choice, moves)) is None:
             break
         crowd, moves = _place(scorer, seen, better, alone)
     choice, _, _, leftovers, value, noise = crowd
     # A class that swaps onto a shared codeword still has the other classes there beside it.
     shared = torch.bincount(choice[crowd.placed], minlength=len(seen.indices)) > 1
-    trust = match_probability(moves.where(shared, alone), choice, _FLOOR, moves).double()
-    best_alone, favourite = alone.max(1)
-    wanted = torch.where((choice == ERASED) & (best_alone > _FLOOR), favourite, choice)
+    trust = match_probability(moves.where(shared, alone), choice, ERASURE, moves).double()
     log_size = scorer.stranger_cost - STRANGER
-    margin = chosen_scores(moves, choice, _FLOOR) - log_size
+    margin = chosen_scores(moves, choice, ERASURE) - log_size
     return Association(
         indices=take(seen.indices, choice, ERASED),
-        wanted=take(seen.indices, wanted, ERASED),
         measurement=Measurement(value, noise, trust),
         evidence=(moves.logsumexp(1) - log_size).clamp(min=WORST_EVIDENCE).double(),
-        settled=(margin > _SURE * steers) & (trust > 0.999),
+        settled=(margin > SURE * steers) & (trust > 0.999),
         leftovers=leftovers,
         seen=seen,
         taken=torch.isin(torch.arange(len(seen.indices), device=choice.device), choice),
@@ -136,7 +132,7 @@ def _search(scene: Scene, prediction: Prediction) -> Tensor:
     order = (doubt / coherence.square()).argsort()
     chunks = order.split(max(1, _SEARCH_ENTRIES // scene.view.slot.codebook.size))
     scores = (scene.matches(vectors[rows], coherence[rows], doubt[rows]) for rows in chunks)
-    return torch.cat([largest(each, _SEARCH_WIDTH).flatten() for each in scores])
+    return torch.cat([largest(each, SEARCH_WIDTH).flatten() for each in scores])
 
 
 def as_seen(prediction: Prediction, scene: Scene) -> Prediction:
@@ -155,7 +151,7 @@ def associate(scene: Scene, prediction: Prediction, search: bool = True) -> Asso
     """Match the classes to the codewords that stand out; search further for the unsettled ones."""
     visible = as_seen(prediction, scene)
     scorer = scorer_of(visible, scene.view.slot.codebook.size, scene)
-    seen, steers = scene.candidates(_OUTSTANDING), _steers(visible)
+    seen, steers = scene.candidates(OUTSTANDING), _steers(visible)
     alone = scorer.alone(seen)
     outcome = _assign(scorer, seen, alone, steers)
     unsettled = (~outcome.settled & steers).nonzero()[:, 0]
@@ -164,7 +160,7 @@ def associate(scene: Scene, prediction: Prediction, search: bool = True) -> Asso
         more = scene.snapshots(found[~torch.isin(found, seen.indices)])
         scores = select(scorer, unsettled).alone(more)
         so_far = outcome.evidence[unsettled] + (scorer.stranger_cost[unsettled] - STRANGER)
-        useful = (scores > (so_far - _DECISIVE).clamp(min=0)[:, None]).any(0)
+        useful = (scores > (so_far - DECISIVE).clamp(min=0)[:, None]).any(0)
         if useful.any():
             seen = Snapshots(*(torch.cat([a, b[useful]]) for a, b in zip(seen, more, strict=True)))
             columns = alone.new_full((len(alone), int(useful.sum())), -1e4)
@@ -178,15 +174,13 @@ def associate(scene: Scene, prediction: Prediction, search: bool = True) -> Asso
     return outcome._replace(measurement=measurement)
 
 
-def explained_scene(
-    scene: Scene, prediction: Prediction, indices: Tensor, trust: Tensor, final: bool = False
-) -> Scene:
+def explained_scene(scene: Scene, prediction: Prediction, indices: Tensor, trust: Tensor) -> Scene:
     """The scene again, now cancelling each class's predicted channel from its codeword."""
     slot, basis, _ = scene.view
     num_antennas = slot.y.shape[-1]
     placed = (indices != ERASED).nonzero()[:, 0]
-    seen = scene.candidates(_OUTSTANDING, indices[placed])
-    level = idle_quantile(num_antennas, _FALSE_STRANGERS / slot.codebook.size)
+    seen = scene.candidates(OUTSTANDING, indices[placed])
+    level = idle_quantile(num_antennas, FALSE_STRANGERS / slot.codebook.size)
     seen = select(seen, torch.isin(seen.indices, indices) | (seen.ratio(basis.shares) > level))
     seen = select(seen, seen.indices.argsort())
     rows = torch.searchsorted(seen.indices, indices[placed].contiguous())
@@ -197,11 +191,11 @@ def explained_scene(
     doubt = (along_variance + (1 - trust) * amplitude.square()) / num_antennas
     # A first-order model overstates the error of a good prediction of smooth fading.
     belief = (prediction.variance * num_antennas / amplitude.square()).clamp(
-        _LEAST_VARIANCE_SHARE, 1
+        LEAST_VARIANCE_SHARE, 1
     )
     doubt = trust * (prediction.variance + doubt) * belief
     modelled = torch.zeros_like(seen.noise).index_add_(0, rows, doubt)
     # Where the classes explain less than they claim, the data decide how much to suppress.
     fitted = abs2(seen.values - means).mean(-1) - seen.noise
     variances = torch.maximum(modelled, fitted)
-    return Scene(scene.view, seen.indices, variances, means, scene.fitted_floor(), final)
+    return Scene(scene.view, seen.indices, variances, means, scene.fitted_floor())

@@ -10,14 +10,10 @@ from uura_torch.decoders.scene import Scene, Snapshots
 from uura_torch.decoders.tracking.channel import Prediction
 from uura_torch.decoders.tracking.rows import select
 from uura_torch.decoders.tracking.scoring import Crowd, Scorer
+from uura_torch.decoders.tracking.settings import FALLBACK, TAIL_STRANGER
 from uura_torch.layers.forecast import Forecast, to_antennas, to_beams
 from uura_torch.model.codebook import abs2
 
-# In nats: how much less likely the white model is thought to be. It still decides where the
-# forecast fails, as on a codeword that a stranger shares.
-_FALLBACK = 6.0
-# The other modes have a stranger's cost of their own, but that stranger is already paid for.
-_TAIL_STRANGER = 3.0
 _ENTRIES = 2**18
 # Beyond this many codewords times beams, each class is scored in full on a shortlist alone, and the
 # white model stands in on the others.
@@ -94,7 +90,7 @@ class BeamScorer(NamedTuple):
             scores = present - absent
         if self.tail is not None:
             scores += self.tail.alone(_tail(seen))
-        return torch.maximum(scores, self.white.alone(seen) - _FALLBACK)
+        return torch.maximum(scores, self.white.alone(seen) - FALLBACK)
 
     def among(self, crowd: Crowd, rows: Tensor, alone: Tensor) -> Tensor:
         """Scores of the classes ``rows`` on each codeword, with the other classes staying put."""
@@ -142,7 +138,7 @@ class BeamScorer(NamedTuple):
             scores += self.tail.among(rest_of, rows, alone)[:, taken]
         moves = alone[rows]
         # Heavy tails let a host absorb a weak guest, whom the white model still finds.
-        scores = torch.maximum(scores, self.white.among(crowd, rows, alone)[:, taken] - _FALLBACK)
+        scores = torch.maximum(scores, self.white.among(crowd, rows, alone)[:, taken] - FALLBACK)
         moves[:, taken] = scores.where(~mine | (counts > 1), moves[:, taken])
         return moves
 
@@ -151,7 +147,7 @@ class BeamScorer(NamedTuple):
         density = self.forecast.log_density(self._beams(value), noise[:, :1].float())
         if self.tail is not None:
             density += self.tail.log_density(value[:, 1:], noise[:, 1:])
-        return torch.maximum(density, self.white.log_density(value, noise) - _FALLBACK)
+        return torch.maximum(density, self.white.log_density(value, noise) - FALLBACK)
 
 
 def scorer_of(prediction: Prediction, size: int, scene: Scene | None = None) -> Scorer | BeamScorer:
@@ -163,7 +159,7 @@ def scorer_of(prediction: Prediction, size: int, scene: Scene | None = None) -> 
         return white
     tail = None
     if white.variance.shape[1] > 1:
-        cost = torch.full_like(white.stranger_cost, _TAIL_STRANGER)
+        cost = torch.full_like(white.stranger_cost, TAIL_STRANGER)
         tail = Scorer(*[*(field[:, 1:] for field in white[:-1]), cost])
     colour = torch.ones_like(forecast.variance)
     if scene is not None:

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from uura_torch.decoders.scene import Snapshots, View
 from uura_torch.decoders.tracking.channel import Measurement
-
-_MAX_EVIDENCE = 5.0
+from uura_torch.decoders.tracking.settings import BIRTH_EVIDENCE
 
 
 class Births(NamedTuple):
@@ -28,7 +27,7 @@ def give_birth(leftovers: Snapshots, chosen: Tensor, view: View) -> Births:
     )
     measurement = Measurement(leftovers.values[chosen], noise, torch.ones_like(ratio))
     return Births(
-        leftovers.indices[chosen], measurement, evidence.clamp(-_MAX_EVIDENCE, _MAX_EVIDENCE)
+        leftovers.indices[chosen], measurement, evidence.clamp(-BIRTH_EVIDENCE, BIRTH_EVIDENCE)
     )
 
 

@@ -61,10 +61,6 @@ class Motion(NamedTuple):
     coherence: Tensor
     """|E exp(i·phase)|: 1 if that phase is certain, 0 if it is unknown."""
 
-    def reversed(self) -> "Motion":
-        """The same process with time running backwards."""
-        return self._replace(rho=self.rho.conj_physical())
-
 
 class Prediction(NamedTuple):
     """h ≈ CN(c·vector, variance·I + w·uuᴴ), for the coherence c and the vector's direction u.
@@ -88,21 +84,6 @@ class Prediction(NamedTuple):
         direction = self.vector / norm.clamp(min=1e-150)[..., None]
         coherence = self.coherence[:, None]
         return direction, coherence * norm, (1 - coherence.square()) * energy + self.common_variance
-
-    def fuse(self, other: "Prediction", gain: Tensor) -> "Prediction":
-        """Combine a prediction from the past with one from the future; both hold the prior."""
-        mine, theirs = 1 / self.variance, 1 / other.variance
-        variance = 1 / torch.maximum(mine + theirs - 1 / gain, torch.maximum(mine, theirs))
-        vector = (
-            self.vector * (mine * variance)[..., None]
-            + other.vector * (theirs * variance)[..., None]
-        )
-        return Prediction(
-            vector,
-            variance,
-            self.coherence,
-            torch.maximum(self.common_variance, other.common_variance),
-        )
 
 
 class Belief(NamedTuple):

@@ -25,32 +25,31 @@ from uura_torch.decoders.tracking.echoes import Aliases
 from uura_torch.decoders.tracking.joint.diagnosis import diagnose, diagnose_first
 from uura_torch.decoders.tracking.joint.final import Verdict, explains_all, improve
 from uura_torch.decoders.tracking.joint.frame import Activity, Record, prepare
-from uura_torch.decoders.tracking.joint.settings import Settings
 from uura_torch.decoders.tracking.models import FixedModel
 from uura_torch.decoders.tracking.reception import Detection, receive
 from uura_torch.decoders.tracking.rows import join, select
+from uura_torch.decoders.tracking.settings import (
+    BEST_TRACK_SCORE,
+    CHEAP_SEARCH,
+    CLEAR,
+    FALSE_STRANGERS,
+    FIRST_FALSE_BIRTHS,
+    LATER_FALSE_BIRTHS,
+    MAX_BEAMS,
+    MAX_LEAD,
+    MIN_TRUST,
+    RECENT,
+    SPARE_CLASSES,
+    WARN_BELOW,
+    WORST_TRACK_SCORE,
+    Settings,
+)
 from uura_torch.detectors.counting import idle_quantile
 from uura_torch.model.codebook import abs2
 from uura_torch.model.messages import ERASED
 from uura_torch.support.checks import as_count
 
-# A false class costs only time, since later sub-slots expose it; a missed user costs a message.
-_FIRST_FALSE_BIRTHS = 0.5
-_LATER_FALSE_BIRTHS = 0.02
-_SPARE_CLASSES = 0.1
-# A class's track score is its evidence with a short memory. It is closed when that falls too low.
-_BEST_TRACK_SCORE = 8.0
-_WORST_TRACK_SCORE = -12.0
-_MIN_TRUST = 0.3
 SWEEPS = Settings.rounds
-_RECENT = 8
-# One class in one sub-slot adds at most this many nats to either channel model's lead.
-_MAX_LEAD = 10.0
-# Beyond this, scoring every beam costs more than it can give.
-_MAX_BEAMS = 1024
-_CHEAP_SEARCH = 2**13
-# Missed and false messages add up to a half when about this share of the users is right.
-_WARN_BELOW = 0.75
 
 
 class _Classes(NamedTuple):
@@ -105,15 +104,15 @@ def _newborn(births: Births, position: int, shares: Tensor, model: FixedModel) -
     )
 
 
-def _record(slot: SubSlot, scene: Scene, seen: Snapshots, settings: Settings) -> Record:
-    level = idle_quantile(slot.y.shape[-1], settings.false_strangers / slot.codebook.size)
+def _record(slot: SubSlot, scene: Scene, seen: Snapshots) -> Record:
+    level = idle_quantile(slot.y.shape[-1], FALSE_STRANGERS / slot.codebook.size)
     indices, values, noise = select(seen, seen.ratio(scene.view.basis.shares) > level)
     gains = (abs2(values).mean(-1) - noise).sum(-1).clamp(min=0)
     return Record(slot, Activity(indices, gains), scene.view.whitening.level)
 
 
 def _advantage(learned: Tensor, fixed: Tensor, trust: Tensor) -> float:
-    return float(((learned - fixed).clamp(-_MAX_LEAD, _MAX_LEAD) * trust).sum())
+    return float(((learned - fixed).clamp(-MAX_LEAD, MAX_LEAD) * trust).sum())
 
 
 class TrackingDecoder(Decoder[TrackingState]):
@@ -143,7 +142,7 @@ class TrackingDecoder(Decoder[TrackingState]):
         measurement, shares = outcome.measurement, scene.view.basis.shares
         steps = classes.steps.add(classes.belief, measurement, classes.gain)
 
-        level = idle_quantile(slot.y.shape[-1], _LATER_FALSE_BIRTHS / slot.codebook.size)
+        level = idle_quantile(slot.y.shape[-1], LATER_FALSE_BIRTHS / slot.codebook.size)
         unexplained = ~outcome.taken & (outcome.leftovers.ratio(shares) > level)
         births = give_birth(outcome.leftovers, unexplained, scene.view)
         newborn = _newborn(births, position, shares, model)
@@ -164,13 +163,13 @@ class TrackingDecoder(Decoder[TrackingState]):
             weight,
             total,
             classes.evidence + outcome.evidence,
-            (classes.track_score + outcome.evidence).clamp(max=_BEST_TRACK_SCORE),
+            (classes.track_score + outcome.evidence).clamp(max=BEST_TRACK_SCORE),
             append_column(classes.trust, measurement.trust),
         )
         classes = join(classes, newborn)
         indices = torch.cat([outcome.indices, births.indices])
-        record = _record(slot, scene, outcome.seen, self.settings)
-        alive = classes.track_score > _WORST_TRACK_SCORE
+        record = _record(slot, scene, outcome.seen)
+        alive = classes.track_score > WORST_TRACK_SCORE
         state = TrackingState(
             select(classes, alive),
             select(motion, alive),
@@ -189,21 +188,21 @@ class TrackingDecoder(Decoder[TrackingState]):
         records = () if state is None else state.records
         scene = receive(slot, state and state.view, None, self.detection)
         shares = scene.view.basis.shares
-        model = self.model if slot.y.shape[-1] <= _MAX_BEAMS else FixedModel()
+        model = self.model if slot.y.shape[-1] <= MAX_BEAMS else FixedModel()
         aliases = (
             Aliases.of(slot) if state is None else state.aliases and state.aliases.within(slot)
         )
         seen = scene.snapshots(scene.support)
         births = give_birth(seen, self._first_choice(seen.ratio(shares), slot), scene.view)
         classes = _newborn(births, len(records), shares, model)
-        record = _record(slot, scene, seen, self.settings)
+        record = _record(slot, scene, seen)
         motion = infer_motion(classes.steps)
         state = TrackingState(classes, motion, (*records, record), scene.view, aliases, model)
         return state, Report(scene.gamma(births.indices), None, scene.view.whitening)
 
     def _first_choice(self, ratio: Tensor, slot: SubSlot) -> Tensor:
-        level = idle_quantile(slot.y.shape[-1], _FIRST_FALSE_BIRTHS / slot.codebook.size)
-        wanted = round((self.num_active or 0) * (1 + _SPARE_CLASSES))
+        level = idle_quantile(slot.y.shape[-1], FIRST_FALSE_BIRTHS / slot.codebook.size)
+        wanted = round((self.num_active or 0) * (1 + SPARE_CLASSES))
         return with_best(ratio > level, ratio - (1 + level) / 2, wanted)
 
     def _examine(
@@ -212,7 +211,7 @@ class TrackingDecoder(Decoder[TrackingState]):
         classes, motion, model, lead = state.classes, state.motion, state.model, state.lead
         scene = receive(slot, state.view, classes.gain.sum(-1), self.detection)
         # In a large codebook, only the last and best look at the sub-slot is worth a search.
-        search = slot.codebook.size <= _CHEAP_SEARCH
+        search = slot.codebook.size <= CHEAP_SEARCH
         first_step = not classes.steps.fit.any()
         if first_step:
             # Nothing is known of ρ yet: match on a guess that suits any ρ, and learn from that.
@@ -256,10 +255,10 @@ class TrackingDecoder(Decoder[TrackingState]):
     def provisional(self, state: TrackingState) -> tuple[_Classes, Doubts]:
         """One class for each user, without the codewords that it distrusts."""
         classes = state.classes
-        indices = classes.indices.masked_fill(classes.trust < _MIN_TRUST, ERASED)
+        indices = classes.indices.masked_fill(classes.trust < MIN_TRUST, ERASED)
         classes = classes._replace(indices=indices)
         if state.aliases is not None:
-            leaders = state.aliases.leaders(indices[:, -_RECENT:], classes.evidence)
+            leaders = state.aliases.leaders(indices[:, -RECENT:], classes.evidence)
             classes = select(classes, leaders.unique())
         alike = likeness(classes.latest.value[:, :1], classes.gain.sum(-1))
         return classes, Doubts(classes.odds, classes.evidence > 0, alike)
@@ -273,7 +272,7 @@ class TrackingDecoder(Decoder[TrackingState]):
     def _is_sure(self, classes: _Classes) -> bool:
         """Whether the forward pass is sure of every user."""
         sure, users = (
-            int((classes.odds > self.settings.clear).sum()),
+            int((classes.odds > CLEAR).sum()),
             int((classes.evidence > 0).sum()),
         )
         return self.settings.uses("shortcut") and sure == users == (self.num_active or users)
@@ -301,11 +300,11 @@ class TrackingDecoder(Decoder[TrackingState]):
         confidence = verdict.doubts.calibrated(FINAL)
         # Listing a message lowers P_md + P_fa only if it is more likely right than wrong.
         doubtful = (trust == trust.amin(1, True)) & (confidence < 0.5)[:, None]
-        indices = users.indices.masked_fill(doubtful | (trust < _MIN_TRUST), ERASED)
+        indices = users.indices.masked_fill(doubtful | (trust < MIN_TRUST), ERASED)
         found = self._listed(indices, verdict.frame.gains(users), confidence, verdict.evidence)
         # A user who is known to be there, and has no row, is a message that is surely lost.
         lost = max((self.num_active or 0) - len(found.gains), 0)
-        notices = doubt_notices(torch.nn.functional.pad(found.confidence, (0, lost)), _WARN_BELOW)
+        notices = doubt_notices(torch.nn.functional.pad(found.confidence, (0, lost)), WARN_BELOW)
         return found._replace(notices=diagnose(verdict) + notices)
 
 

@@ -36,20 +36,20 @@ class FixedModel:
         """The memory after a measurement."""
         return None
 
-    def refine(self, prediction: Prediction, past: Any, future: Any = None) -> Prediction:
-        """The first-order ``prediction``, improved by the memory of one side or of both."""
+    def refine(self, prediction: Prediction, past: Any) -> Prediction:
+        """The first-order ``prediction``, improved by the memory of the past."""
         return prediction
 
     def taper(self, like: Tensor) -> Tensor | None:
         """The window under which beams are formed."""
         return None
 
-    def forecasts(self, values: Tensor, noise: Tensor, trust: Tensor) -> list[Forecast | None]:
-        """For snapshots ``[K, L, M]``, the forecasts from both sides, the past and the future.
+    def forecasts(self, values: Tensor, noise: Tensor, trust: Tensor) -> list[Forecast]:
+        """For snapshots ``[K, L, M]``, any forecasts from both sides, the past and the future.
 
         They are NaN where a side has seen nothing.
         """
-        return [None] * 3
+        return []
 
 
 class _Memory(NamedTuple):
@@ -83,15 +83,12 @@ class LearnedModel(FixedModel):
         inner = self.module(memory.inner, self._beams(measurement), noise, trust.float())
         return _Memory(inner, memory.seen + trust)
 
-    def refine(
-        self, prediction: Prediction, past: _Memory, future: _Memory | None = None
-    ) -> Prediction:
-        sides = [side for side in (past, future) if side is not None and side.seen.any()] or [past]
-        forecast = self.module.predict(*(side.inner for side in sides))
+    def refine(self, prediction: Prediction, past: _Memory) -> Prediction:
+        forecast = self.module.predict(past.inner)
         direction, amplitude, common_variance = prediction.parts()
         vector, variance = direction * amplitude[..., None], prediction.variance.clone()
         sound = sum(field.real.sum(-1) for field in forecast).isfinite()  # type: ignore[union-attr]
-        usable = (sound & (sum(side.seen for side in sides) > _INFORMED))[:, None]
+        usable = (sound & (past.seen > _INFORMED))[:, None]
         prior: tuple[Any, ...] = 0, variance[:, :1].float(), 0, 1e3
         forecast = Forecast(*(x.where(usable, y) for x, y in zip(forecast, prior, strict=True)))
         vector[:, 0], variance[:, 0] = to_antennas(forecast.mean), forecast.variance.mean(-1)
@@ -109,10 +106,10 @@ class LearnedModel(FixedModel):
             taper,
         )
 
-    def forecasts(self, values: Tensor, noise: Tensor, trust: Tensor) -> list[Forecast | None]:
+    def forecasts(self, values: Tensor, noise: Tensor, trust: Tensor) -> list[Forecast]:
         count, num_slots = trust.shape
         if count == 0 or num_slots == 1:
-            return [None] * 3
+            return []
         # The frame and its reverse go through the model together.
         fields = values[:, :, None], noise[..., None], trust
         both = [torch.cat([x, x.flip(1)]).unbind(1) for x in fields]

@@ -6,17 +6,15 @@ from torch import Tensor
 
 from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.scene import Basis, Scene, View
+from uura_torch.decoders.tracking.settings import (
+    FIRST_ENTRY,
+    LATER_ENTRY,
+    MAJOR_MODE,
+    MAX_MODES,
+    MINOR_MODE,
+)
 from uura_torch.detectors.ml import quick_detection
 from uura_torch.detectors.whitening import Whitening, is_white, learn_whitening
-
-# A mode is followed if all users together put this much of the noise's power into it, or if it
-# holds this share of each. Beyond eight modes the UMa figures no longer improve.
-_MINOR_MODE = 0.1
-_MAJOR_MODE = 0.03
-_MAX_MODES = 8
-# By how many standard deviations b/a must exceed 1 for ML to take up a codeword.
-_FIRST_ENTRY, _LATER_ENTRY = 1.5, 3.0
-
 
 Detection = Callable[[SubSlot, Tensor | None], Tensor]
 """γ from a whitened sub-slot and, if there are classes, their gains ``[K]``."""
@@ -31,10 +29,10 @@ def receive(
     the noise is only learned again if the scene contradicts it.
     """
     whitening = Whitening() if last is None else last.whitening
-    entry = _FIRST_ENTRY if gains is None else _LATER_ENTRY
+    entry = FIRST_ENTRY if gains is None else LATER_ENTRY
     if last is None:
-        least = min(_MINOR_MODE / max(slot.fit.load, 1e-3), _MAJOR_MODE) if slot.fit else 0
-        basis = Basis(slot.codebook, slot.y.device, least, _MAX_MODES)
+        least = min(MINOR_MODE / max(slot.fit.load, 1e-3), MAJOR_MODE) if slot.fit else 0
+        basis = Basis(slot.codebook, slot.y.device, least, MAX_MODES)
     else:
         basis = last.basis
 

@@ -1,6 +1,5 @@
 """Named tuples of tensors that all have one row per class. They may nest, and hold None."""
 
-from collections.abc import Sequence
 from typing import TypeVar
 
 import torch
@@ -22,6 +21,6 @@ def join(*parts: Rows) -> Rows:
     return map_tensors(lambda *fields: torch.cat(fields), *parts)
 
 
-def stack(columns: Sequence[Rows]) -> Rows:
-    """L tuples of K rows as one of K·L rows, with the L rows of each class together."""
-    return map_tensors(lambda *fields: torch.stack(fields, 1).flatten(0, 1), *columns)
+def at(rows: Rows, position: int | slice) -> Rows:
+    """One or more sub-slots of tensors ``[K, L, ...]``."""
+    return map_tensors(lambda field: field[:, position], rows)

@@ -13,10 +13,8 @@ from torch import Tensor
 from uura_torch.decoders.scene import Snapshots
 from uura_torch.decoders.tracking.channel import Prediction
 from uura_torch.decoders.tracking.rows import select
+from uura_torch.decoders.tracking.settings import STRANGER
 from uura_torch.model.codebook import abs2
-
-STRANGER = 5.0
-"""With ln 2^J, the cost of explaining energy by a user that no class follows."""
 
 
 def _by_mode(rows: Tensor) -> Tensor:

@@ -96,7 +96,7 @@ def energy(values: Tensor) -> Tensor:
 
 
 def own_gain(seen: Seen, typical: Tensor) -> tuple[Tensor, Tensor]:
-    """The γ of snapshots whose channels have the covariance γ·``typical``; and energy over noise."""
+    """The γ of channels whose covariance is γ·``typical``, and their energy over the noise."""
     power, noise = energy(seen.values) / seen.values.shape[-1], diagonal(seen.noise)
     shares = diagonal(typical)
     weight = shares / noise.square()

@@ -13,11 +13,15 @@ from uura_torch.errors import ModelWarning, StitchingWarning, UuraWarning
 from uura_torch.model.codebook import abs2
 
 _CLEAR_SNR = 4.0
+"""A snapshot this far over its noise is never missed."""
 _CHANCE = 0.05
+"""How often an absent user may resemble any of the others by chance."""
 _EXCESS_NOISE = 1.2
+"""From this factor on the noise, the residual is searched for a cause."""
 _PREFIX = 0.085
 """In cycles per subcarrier: a mean delay that is clearly beyond the usual cyclic prefix of 0.07."""
 _LATE_SHARE = 0.15
+"""The share of such users that multipath alone does not give."""
 
 
 def _absences(verdict: Verdict) -> Tensor:
@@ -76,9 +80,9 @@ def _beyond_the_prefix(verdict: Verdict) -> ModelWarning | None:
     if late <= _LATE_SHARE * len(delays):
         return None
     return ModelWarning(
-        f"the delays of {late} of {len(delays)} users, up to {float(delays.max()):.0%} of a symbol, "
-        "seem to exceed the cyclic prefix. Their symbols interfere, so messages will be lost or "
-        "wrong: correct the users' timing advance or --start, or use a longer prefix"
+        f"the delays of {late} of {len(delays)} users, up to {float(delays.max()):.0%} of a "
+        "symbol, seem to exceed the cyclic prefix. Their symbols interfere, so messages will be "
+        "lost or wrong: correct the users' timing advance or --start, or use a longer prefix"
     )
 
 

@@ -15,9 +15,10 @@ from torch import Tensor
 from uura_torch.decoders.matching import best_match, chosen_scores, match_probability, take
 from uura_torch.decoders.tracking.joint.density import Expected, Seen
 from uura_torch.decoders.tracking.joint.frame import Frame
-from uura_torch.decoders.tracking.joint.users import Users, at
+from uura_torch.decoders.tracking.joint.users import Users
 from uura_torch.decoders.tracking.models import FixedModel
-from uura_torch.decoders.tracking.rows import select
+from uura_torch.decoders.tracking.rows import at, select
+from uura_torch.decoders.tracking.settings import ERASURE
 from uura_torch.layers.forecast import Forecast, edge_taper
 from uura_torch.model.codebook import abs2
 from uura_torch.model.messages import ERASED
@@ -27,10 +28,8 @@ _ANTENNAS = range(16, 129)
 _MIN_SLOTS = 3
 _PASSES = 3
 _MAX_GUESTS = 4
-# In nats a snapshot: what a typical class's spectrum must gain over a flat one, and the least
-# score.
+# In nats a snapshot: what a typical class's spectrum must gain over a flat one.
 _DIRECTED = 8.0
-_FLOOR = 2.0
 # The rest were chosen on tuning seeds of linear arrays with spreads of 2° to 15°. Where the model
 # predicts more than this share of a channel, its own matches are better.
 _UNPREDICTABLE = 0.04
@@ -59,7 +58,7 @@ class _Choice(NamedTuple):
 def _share(spectra: Tensor, seen: Seen, absent: Tensor, scores: Tensor, rows: Tensor) -> None:
     """Seat classes beside others, and write the score of each beside its partner."""
     noise, columns = seen.noise.real.median(), torch.arange(len(absent), device=rows.device)
-    own = chosen_scores(scores, rows, _FLOOR)
+    own = chosen_scores(scores, rows, ERASURE)
     for guest in (rows == ERASED).nonzero()[:_MAX_GUESTS, 0].tolist():
         if rows[guest] != ERASED:
             continue
@@ -69,12 +68,12 @@ def _share(spectra: Tensor, seen: Seen, absent: Tensor, scores: Tensor, rows: Te
         allowed[guest] = False
         gains = (together - own[:, None]).masked_fill(~allowed, -math.inf)
         partner, column = divmod(int(gains.argmax()), len(columns))
-        if gains[partner, column] > _FLOOR:
+        if gains[partner, column] > ERASURE:
             # Any other class could be the guest instead, at the price of its own codeword.
             pairs = spectra + spectra[partner] + noise
             beside = _log_densities(pairs, seen.values[column])[:, 0] - absent[column]
             scores[:, column] = beside - own[partner]
-            scores[partner, column] = together[partner, column] - _FLOOR
+            scores[partner, column] = together[partner, column] - ERASURE
             rows[guest] = rows[partner] = column
             own[partner], own[guest] = together[partner, column], scores[guest, column]
 
@@ -85,9 +84,9 @@ def _choose(spectra: Tensor, seen: Seen, cost: float) -> _Choice:
     stranger = -count * (energy.clamp(min=noise).log() + 1) - cost
     absent = torch.maximum(-count * (noise.log() + energy / noise), stranger)
     scores = _log_densities(spectra + noise, values) - absent
-    rows = best_match(scores, _FLOOR)
+    rows = best_match(scores, ERASURE)
     _share(spectra, seen, absent, scores, rows)
-    return _Choice(rows, match_probability(scores / _TEMPERATURE, rows, _FLOOR / _TEMPERATURE))
+    return _Choice(rows, match_probability(scores / _TEMPERATURE, rows, ERASURE / _TEMPERATURE))
 
 
 def _beam_power(forecast: Forecast) -> Tensor:
@@ -120,7 +119,7 @@ def _spectra(users: Users, position: int, forecast: Forecast) -> Tensor:
     return spectra
 
 
-def _forecasts(users: Users, model: FixedModel) -> list[Forecast | None]:
+def _forecasts(users: Users, model: FixedModel) -> list[Forecast]:
     values, noise = users.seen
     return model.forecasts(values[:, :, 0], noise[:, :, 0, 0].real, users.trust)
 

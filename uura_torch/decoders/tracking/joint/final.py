@@ -13,13 +13,23 @@ from uura_torch.decoders.tracking.joint.density import Expected, Habits
 from uura_torch.decoders.tracking.joint.directions import only_directions, rematch
 from uura_torch.decoders.tracking.joint.fitting import fit_spectra, refit
 from uura_torch.decoders.tracking.joint.frame import Activity, Frame
-from uura_torch.decoders.tracking.joint.moves import evidence, reassign, relink, shift
 from uura_torch.decoders.tracking.joint.outlook import foresee
 from uura_torch.decoders.tracking.joint.pursuit import find_users
+from uura_torch.decoders.tracking.joint.reassign import Leftovers, reassign
+from uura_torch.decoders.tracking.joint.relink import relink
+from uura_torch.decoders.tracking.joint.scores import evidence
+from uura_torch.decoders.tracking.joint.shift import shift
 from uura_torch.decoders.tracking.joint.slots import Heard
-from uura_torch.decoders.tracking.joint.users import Courses, Users, at
+from uura_torch.decoders.tracking.joint.users import Courses, Users
 from uura_torch.decoders.tracking.models import FixedModel
-from uura_torch.decoders.tracking.rows import join, select
+from uura_torch.decoders.tracking.rows import at, join, select
+from uura_torch.decoders.tracking.settings import (
+    CLEAR,
+    CREDIBLE,
+    HOPELESS,
+    LATER_FALSE_BIRTHS,
+    PATIENCE,
+)
 from uura_torch.layers.state import map_tensors
 from uura_torch.model.messages import ERASED
 from uura_torch.support.progress import report_status
@@ -52,16 +62,15 @@ class Verdict(NamedTuple):
 
 def _round(
     frame: Frame, users: Users, heard: Sequence[Heard], model: FixedModel
-) -> tuple[Verdict, list, bool]:
+) -> tuple[Verdict, list[Leftovers], bool]:
     """Every move but the pursuit. Also gives the leftovers, and whether the users have settled."""
-    settings = frame.settings
     frame, users = refit(frame, users, heard)
     courses = Courses(users, frame.atoms)
     outlook, habits = foresee(frame, users, courses, model)
     frame, users = fit_spectra(frame, users, courses)
 
     worth = evidence(frame.leading, users._replace(seen=outlook.seen), outlook.past, habits)
-    kept = worth > (settings.hopeless if settings.uses("drop") else -math.inf)
+    kept = worth > (HOPELESS if frame.settings.uses("drop") else -math.inf)
     users, worth, outlook = select(users, kept), worth[kept], select(outlook, kept)
 
     before, trusted, expected = users.indices, users.trust, outlook.both
@@ -75,16 +84,14 @@ def _round(
     heard = [left.heard for left in leftovers]
     users, offset_certainty = shift(frame, users, worth, heard)
     # Filling a gap beyond doubt changes nothing for the other users. Any other change may.
-    filled = (
-        (before == ERASED) & (users.trust > settings.clear) & (certainty > settings.clear)[:, None]
-    )
+    filled = (before == ERASED) & (users.trust > CLEAR) & (certainty > CLEAR)[:, None]
     changed = (users.indices != before) & ~filled & (torch.maximum(users.trust, trusted) > 0.5)
     settled = bool(not changed[worth > 0].any() and not len(moved) and offset_certainty.all())
     verdict = Verdict(frame, users, worth, certainty * offset_certainty, expected, habits, heard)
     return verdict, leftovers, settled
 
 
-def _first_hearing(frame: Frame, users: Users) -> tuple[Users, list[Heard]]:
+def _first_hearing(frame: Frame, users: Users) -> tuple[Users, Sequence[Heard]]:
     values, noise = users.seen
     prior = frame.atoms.within(users.spectra)[:, None].expand_as(noise)
     return frame.listen(users, Expected(values, prior))
@@ -101,25 +108,24 @@ def explains_all(frame: Frame, users: Users) -> bool:
     users, _ = _first_hearing(frame, users)
     expected = Courses(users, frame.atoms).expected()
     heard = (frame.hear(n, users, at(expected, n)) for n in range(len(frame.slots)))
-    return not any(
-        each.misfit > 1.1 or each.stands_out(frame.settings.false_seeds) for each in heard
-    )
+    return not any(each.misfit > 1.1 or each.stands_out(LATER_FALSE_BIRTHS) for each in heard)
 
 
 def improve(frame: Frame, users: Users, model: FixedModel, wanted: int | None) -> Verdict:
-    """Lower the objective from the list ``users``. Once it holds ``wanted`` users, none is sought."""
+    """Lower the objective from the list ``users``. None is sought beyond ``wanted`` users."""
     settings, (users, heard) = frame.settings, _first_hearing(frame, users)
-    best, stalled, exhausted = -math.inf, 0, False
+    best, stalled, exhausted, sure = -math.inf, 0, False, 0
     for count in range(settings.rounds):
         verdict, leftovers, settled = _round(frame, users, heard, model)
         frame, users, worth, *_, heard = verdict
-        likely = float(verdict.odds[worth > 5].sum())
+        likely = float(verdict.odds[worth > CREDIBLE].sum())
         stalled = 0 if likely > best + 0.5 else stalled + 1
-        best, exhausted = max(best, likely), exhausted and stalled > 0
+        before, sure = sure, int(((worth > 2 * CREDIBLE) & (users.trust > 0.5).all(1)).sum())
+        # A search that found nothing is worth repeating once the list has gained or lost a user.
+        best, exhausted = max(best, likely), exhausted and stalled > 0 and sure >= before
         report_status(f"final pass, round {count + 1}: {int((worth > 0).sum())} users")
-        if stalled >= settings.patience:
+        if stalled >= PATIENCE:
             break
-        sure = int(((worth > 10) & (users.trust > 0.5).all(1)).sum())
         if settings.uses("pursue") and not exhausted and (wanted is None or sure < wanted):
             known = select(users, worth > 0)
             shortfall = max((wanted or 0) - len(known.gains), 0)

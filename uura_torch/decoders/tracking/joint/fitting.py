@@ -13,6 +13,7 @@ from uura_torch.decoders.tracking.joint.slots import Heard
 from uura_torch.decoders.tracking.joint.spectra import normalised
 from uura_torch.decoders.tracking.joint.users import Courses, Users
 from uura_torch.decoders.tracking.rows import select
+from uura_torch.decoders.tracking.settings import LEAST_SHRINKAGE, OWN_SPECTRUM_SNR
 from uura_torch.detectors.whitening import shrunk_covariance
 
 _GAPS = (0, 1, 2, 3, 4, 6, 8, 12, 20, 40, math.inf)
@@ -36,13 +37,12 @@ def fit_noise(frame: Frame, users: Users, heard: Sequence[Heard]) -> tuple[Frame
 
 def fit_spectra(frame: Frame, users: Users, courses: Courses) -> tuple[Frame, Users]:
     """One step w ← w·b/a for each user's spectrum, and one back towards the population's."""
-    settings = frame.settings
-    if len(users.gains) == 0 or not settings.uses("refit"):
+    if len(users.gains) == 0 or not frame.settings.uses("refit"):
         return frame, users
     ratios = courses.ratios()
     gains = (users.spectra * ratios).sum((1, 2), True).clamp(min=1e-3 * frame.least_floor)
     snr = gains / users.seen.noise[..., 0, 0].real.median(1).values[:, None, None]
-    shrinkage = (1 / (1 + snr / settings.own_spectrum_snr)).clamp(min=settings.least_shrinkage)
+    shrinkage = (1 / (1 + snr / OWN_SPECTRUM_SNR)).clamp(min=LEAST_SHRINKAGE)
     # In noise b/a stays near 1 and the plain step crawls, so a weak user takes a longer one.
     shapes = normalised(
         users.spectra * ratios.clamp(max=1 / shrinkage + 1) ** (1 + 4 * shrinkage**2)
@@ -69,7 +69,7 @@ def _fit_modes(frame: Frame, users: Users, expected: Expected) -> tuple[Frame, U
     assert frame.rest is not None
     old = frame.atoms.shapes
     atoms = replace(frame.atoms, gap=_best_gap(frame, users))
-    atoms = atoms.suited_to(users.spectra, frame.settings)
+    atoms = atoms.suited_to(users.spectra)
     new = atoms.shapes.conj() / old.shape[1]
     turn, unseen = new @ old.mT, new @ frame.rest @ new.mH
     unseen.diagonal().add_(1e-9)

@@ -15,12 +15,11 @@ from uura_torch.decoders.tracking.channel import Motion
 from uura_torch.decoders.tracking.correlation import typical_motion
 from uura_torch.decoders.tracking.echoes import Aliases
 from uura_torch.decoders.tracking.joint.density import Expected, Seen, diagonal, energy
-from uura_torch.decoders.tracking.joint.settings import Settings
 from uura_torch.decoders.tracking.joint.slots import Entries, Heard
 from uura_torch.decoders.tracking.joint.spectra import Atoms
-from uura_torch.decoders.tracking.joint.users import Users, at
-from uura_torch.decoders.tracking.rows import join
-from uura_torch.decoders.tracking.scoring import STRANGER
+from uura_torch.decoders.tracking.joint.users import Users
+from uura_torch.decoders.tracking.rows import at, join
+from uura_torch.decoders.tracking.settings import LEADING_MODES, STRANGER, WINDOW, Settings
 from uura_torch.model.messages import ERASED
 
 _SINGLE_PRECISION_ENERGY = 3e4
@@ -60,7 +59,7 @@ class Frame:
     @cached_property
     def leading(self) -> "Frame":
         """The frame in the few modes that decide which sub-blocks belong together."""
-        return replace(self, atoms=self.atoms.leading(self.settings.leading_modes))
+        return replace(self, atoms=self.atoms.leading(LEADING_MODES))
 
     @cached_property
     def bit_costs(self) -> Tensor:
@@ -72,7 +71,7 @@ class Frame:
         return math.log(self.slots[position].codebook.size) + STRANGER
 
     def hear(self, position: int, users: Users, expected: Expected) -> Heard:
-        """A sub-slot under ``expected [K]``. Its entries are the placed users, then the strangers."""
+        """A sub-slot under ``expected [K]``. Its entries are the placed users, then strangers."""
         held = users.indices[:, position]
         placed = (held != ERASED).nonzero()[:, 0]
         values, noise = (field[placed, position] for field in users.seen)
@@ -160,7 +159,7 @@ def prepare(
     load = max(
         float(energy(slot.y).mean()) / slot.y.shape[-1] / level for slot, _, level in records
     )
-    atoms = Atoms.of(slots[0], min(len(slots), settings.window), load, settings)
+    atoms = Atoms.of(slots[0], min(len(slots), WINDOW), load)
     if load * len(slots[0].y) < _SINGLE_PRECISION_ENERGY:
         slots = tuple(slot._replace(y=slot.y.to(torch.complex64)) for slot in slots)
     # One typical user keeps the population defined when there is no class.

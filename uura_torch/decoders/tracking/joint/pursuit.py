@@ -1,6 +1,7 @@
 """The move that adds users: follow each strong leftover through the other sub-slots."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -20,14 +21,25 @@ from uura_torch.decoders.tracking.joint.density import (
     standing,
 )
 from uura_torch.decoders.tracking.joint.frame import Frame
-from uura_torch.decoders.tracking.joint.moves import Leftovers, evidence
 from uura_torch.decoders.tracking.joint.outlook import fitted_habits
-from uura_torch.decoders.tracking.joint.users import Course, Courses, Users, at
-from uura_torch.decoders.tracking.rows import join, select
+from uura_torch.decoders.tracking.joint.reassign import Leftovers
+from uura_torch.decoders.tracking.joint.scores import evidence
+from uura_torch.decoders.tracking.joint.spectra import normalised
+from uura_torch.decoders.tracking.joint.users import Course, Courses, Users
+from uura_torch.decoders.tracking.rows import at, join, select
+from uura_torch.decoders.tracking.settings import (
+    DEEP_SEEDS,
+    HOPELESS,
+    LATER_FALSE_BIRTHS,
+    SEEDS,
+    SHARPENING,
+    WORST_EVIDENCE,
+)
 from uura_torch.detectors.counting import idle_quantile
 from uura_torch.model.messages import agreements
 
 _PAIRS = 2**20
+"""The most pairs of a candidate and a codeword that are scored at once."""
 
 
 class _Shortlist(NamedTuple):
@@ -44,23 +56,19 @@ def _shortlist(
     frame: Frame, left: Leftovers, weak: float, focus: Tensor | None, deep: bool
 ) -> _Shortlist:
     """Deep enough for users who stand out half as far as the ``weak`` ones among those known."""
-    heard, settings, depth = left.heard, frame.settings, len(frame.atoms.shapes)
+    heard, depth = left.heard, len(frame.atoms.shapes)
     size, count = heard.slot.codebook.size, heard.slot.y.shape[-1]
-    most = min(max(size // 128, settings.seeds), settings.deep_seeds) if deep else settings.seeds
+    most = min(max(size // 128, SEEDS), DEEP_SEEDS) if deep else SEEDS
     # Missing users colour the noise, and whitening it then hides how strong they are.
-    idle = settings.false_seeds if frame.whitening is None else settings.seeds / 2
+    idle = LATER_FALSE_BIRTHS if frame.whitening is None else SEEDS / 2
     level = min((1 + weak) / 2, idle_quantile(count, idle / size))
     width = size * special.gammaincc(count, count * level * math.exp(-(count**-0.5)))
-    further = heard.outstanding(round(min(max(width, 4 * settings.seeds), 20 * most)), focus)
+    further = heard.outstanding(round(min(max(width, 4 * SEEDS), 20 * most)), focus)
     further = further[~torch.isin(further, torch.cat([left.indices, heard.entries.indices]))]
     seen = join(left.seen.leading(depth), heard.beside(further, depth))
     merit, best = (standing(seen, frame.typical, focus) - level).topk(min(most, len(seen.noise)))
-    return _Shortlist(
-        torch.cat([left.indices, further]),
-        seen,
-        best[merit > 0],
-        int((merit + level > (1 + weak) / 2).sum()) == most,
-    )
+    cut_short = int((merit + level > (1 + weak) / 2).sum()) == most
+    return _Shortlist(torch.cat([left.indices, further]), seen, best[merit > 0], cut_short)
 
 
 def _seeds(frame: Frame, position: int, shortlist: _Shortlist) -> Users:
@@ -107,8 +115,9 @@ def _extend(
     chosen = select(shortlist.seen, best)
     ratio = Misfit(expected, chosen).density(habits, cost) - absent(chosen, frame.typical, cost)
     odds = ratio.nan_to_num(0) - frame.bit_costs[position]
+    # Even a poor choice gets some trust, or a weak user's course would never take shape.
     found.write(rows, position, shortlist.indices[best], 0.2 + 0.8 * (odds + 2).sigmoid(), chosen)
-    return odds.clamp(min=frame.settings.worst_term)
+    return odds.clamp(min=WORST_EVIDENCE)
 
 
 def _habits(frame: Frame, known: Users) -> Habits:
@@ -126,40 +135,46 @@ def _pursue(
     frame: Frame, users: Users, leftovers: list[Leftovers], focus: Tensor | None, deep: bool
 ) -> tuple[Users, int, bool]:
     """The candidates, how many are credible, and whether a deep search has further seeds."""
-    few, hopeless = frame.leading, frame.settings.hopeless
+    few = frame.leading
     known = select(users, users.trust.amin(1) > 0.5).leading(len(few.atoms.shapes), frame.atoms)
     weak = (
         float(standing(known.seen, few.typical, focus).quantile(0.05)) if len(known.gains) else 1.0
     )
     lists = [_shortlist(few, left, weak, focus, deep) for left in leftovers]
+    wide = sum(len(each.seeds) for each in lists) * len(lists[0].indices) >= _PAIRS
+    if wide:
+        # Users so deep in the noise can only be followed if their channels hold still. The list
+        # is then full of pieces of several users, which make the population look restless.
+        few = replace(few, population=normalised(few.population**SHARPENING))
     found = join(*(_seeds(few, position, each) for position, each in enumerate(lists)))
     # Directions multiply the cost of each pair, which a wide search cannot afford.
-    affordable = 0 < len(found.gains) * len(lists[0].indices) < _PAIRS
-    habits = _habits(few, known) if affordable else Habits()
+    habits = _habits(few, known) if len(found.gains) and not wide else Habits()
     odds = torch.zeros_like(found.trust)
-    for backwards in (False, True):
-        for position in sorted(range(len(lists)), reverse=backwards):
+    # A wide search lacks some of a candidate's codewords at first, so it is more patient.
+    for count, least in enumerate(
+        (3 * HOPELESS, 2 * HOPELESS, 2 * HOPELESS) if wide else (HOPELESS,) * 2
+    ):
+        for position in sorted(range(len(lists)), reverse=count == 1):
             placed = found.trust > 0
-            # The way forwards only reaches the sub-slots after each seed.
-            rows = placed.sum(1) > placed[:, position] if backwards else placed[:, :position].any(1)
-            rows = (rows & (odds.sum(1) > hopeless)).nonzero()[:, 0]
+            # The first sweep only reaches the sub-slots after each seed.
+            rows = placed.sum(1) > placed[:, position] if count else placed[:, :position].any(1)
+            rows = (rows & (odds.sum(1) > least)).nonzero()[:, 0]
             if len(rows) and len(lists[position].indices):
                 odds[rows, position] = _extend(few, found, position, rows, habits, lists[position])
         # Seeds of one user end on the same codewords.
         inside = agreements(found.indices, found.indices) == (found.trust > 0).sum(1, True)
-        kept = (odds.sum(1) > hopeless) & ~inside.tril(-1).any(1)
+        kept = (odds.sum(1) > least) & ~inside.tril(-1).any(1)
         found, odds = select(found, kept), odds[kept]
         gains = (own_gain(found.seen, few.typical)[0] * found.trust).sum(1) / found.trust.sum(1)
-        found = found._replace(
-            spectra=gains.maximum(found.gains / 10)[:, None, None] * frame.population
-        )
+        gains = gains.maximum(found.gains / 10)
+        found = found._replace(spectra=gains[:, None, None] * few.population)
     if frame.aliases is not None:
         found = select(found, ~frame.aliases.parallel(found.indices, users.indices).any(1))
     worth = found.gains
     if len(found.gains):
         past = Courses(found, few.atoms).expected(future=False, spatial=habits.prior < WHITE)
         worth = evidence(few, found, past, habits)
-    found = select(found, worth > hopeless).widened(len(frame.atoms.shapes))
+    found = select(found, worth > HOPELESS).widened(len(frame.atoms.shapes))
     return found, int((worth > 0).sum()), any(each.cut_short for each in lists)
 
 

@@ -14,15 +14,13 @@ from torch import Tensor
 from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.matching import largest
 from uura_torch.decoders.tracking.joint.density import Seen, cholesky, diagonal, inverse, whitened
+from uura_torch.decoders.tracking.settings import LEAST_MISFIT
 from uura_torch.detectors.counting import idle_quantile
 from uura_torch.detectors.residual import SpatialResidual
 from uura_torch.detectors.whitening import suppression
-from uura_torch.maths.inverse import LONG_CODEWORD, invert
+from uura_torch.maths.inverse import invert, nearly_white
 from uura_torch.model.codebook import Codebook, abs2, total_energy
 from uura_torch.model.selective import SelectiveCodebook
-
-# Σ variance² / n0 is about the share of the noise that LMMSE removes and a matched filter does not.
-_NEGLIGIBLE = 0.012
 
 
 class Entries(NamedTuple):
@@ -67,13 +65,12 @@ class Heard:
         else:
             gains = diagonal(entries.covariance)[:, 0] * slot.codeword_power(entries.indices)
             gains = gains.clamp(min=0).to(residual.real) / floor
-            # So little may be left of the users that Ψ is as good as a number.
             self._white = 1 / (floor * (1 + float(gains.sum()) / length))
-            if length < LONG_CODEWORD or gains.square().sum() > _NEGLIGIBLE * length:
+            if not nearly_white(gains, length):
                 gamma = gains.new_zeros(codebook.size).index_add(0, entries.indices, gains)
                 self._inverse = invert(gamma, codebook).nan_to_num_(0) / floor
         if self._inverse is None:
-            filtered, weight, freedom = residual * self._white, length * self._white, length
+            filtered, weight, freedom = residual * self._white, length * self._white, float(length)
         else:
             filtered = self._inverse @ residual
             _, freedom, weight = SpatialResidual.of(self._inverse, filtered)
@@ -93,7 +90,7 @@ class Heard:
         return found._replace(damping=found.damping * foreign).apply(filtered)
 
     def _words(self, indices: Tensor, depth: int) -> Tensor:
-        """Sᵀ for each codeword, ``[S, depth, n0]``."""
+        """Sᵀ for each codeword, ``[S, depth, n0]``; at a depth of 0, the codeword alone."""
         words = self.slot.codebook.columns(indices, self.slot.y.dtype).mT
         words = (words * self.slot.codeword_power(indices).sqrt().to(words.real)[:, None])[:, None]
         return words if self.flat or not depth else words * self.shapes[:depth]
@@ -126,7 +123,7 @@ class Heard:
         return Seen(noise * matched if self.flat else noise @ matched.to(noise), noise)
 
     def _scaled(self, seen: Seen) -> Seen:
-        return seen._replace(noise=seen.noise * max(self.misfit, 0.6))
+        return seen._replace(noise=seen.noise * max(self.misfit, LEAST_MISFIT))
 
     def beside(self, indices: Tensor, depth: int | None = None) -> Seen:
         """What a further user on each codeword would be seen as, in the first ``depth`` modes."""
@@ -142,9 +139,7 @@ class Heard:
         """:meth:`beside` for the codeword of each entry, whose excess may be that user's."""
         values, noise = self._of_entries
         if self._inverse is None:
-            return self._scaled(
-                Seen(values, noise + self.entries.covariance - self.entries.excess.diag_embed())
-            )
+            noise = noise + self.entries.covariance
         return self._scaled(Seen(values, noise - self.entries.excess.diag_embed()))
 
     @cached_property

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.tracking.channel import Motion
-from uura_torch.decoders.tracking.joint.settings import Settings
+from uura_torch.decoders.tracking.settings import LEADING_MODES, MOST_MODES, RESIDUE
 from uura_torch.model.codebook import abs2
 from uura_torch.model.grid import ResourceGrid
 
@@ -24,12 +24,12 @@ _FRESH_TURNS = (0.0, -0.5, 0.5, -2.0, 2.0)
 _TAIL = 1e-3
 
 
-def _strongest(correlation: Tensor, load: float, settings: Settings) -> Tensor:
+def _strongest(correlation: Tensor, load: float) -> Tensor:
     """Enough modes ``[D, n0]`` for users of the power ``load`` on each resource element."""
     values, vectors = torch.linalg.eigh(correlation)
     beyond = values.clamp(min=0).cumsum(0) * (load / values.sum())
-    needed = max(int((beyond > settings.residue).sum()), settings.leading_modes)
-    count = max(min(needed, settings.most_modes, len(values) // 3), 1)
+    needed = max(int((beyond > RESIDUE).sum()), LEADING_MODES)
+    count = max(min(needed, MOST_MODES, len(values) // 3), 1)
     return (vectors.flip(1).mT[:count] * len(values) ** 0.5).contiguous()
 
 
@@ -41,22 +41,20 @@ class Atoms:
     span: int
     delays: Tensor
     """``[J]``, in cycles per subcarrier."""
-    components: int
-    """See ``Settings``."""
     grid: ResourceGrid | None = None
     gap: float = 0
     """The idle symbols between sub-slots. They tie θ to the turn within a sub-slot."""
 
     @classmethod
-    def of(cls, slot: SubSlot, span: int, load: float, settings: Settings) -> "Atoms":
+    def of(cls, slot: SubSlot, span: int, load: float) -> "Atoms":
         """The atoms of a frame that starts with ``slot``, in the modes that this one shows."""
         if slot.fit is None:
             shapes = slot.codebook.modes.shapes.to(slot.y.device)
-            return cls(shapes, span, shapes.real.new_zeros(1), settings.components)
+            return cls(shapes, span, shapes.real.new_zeros(1))
         grid, fitted = slot.fit.grid, slot.fit.codebook.correlation
         tones = grid.num_subcarriers
         delays = torch.fft.fftfreq(_ATOMS_PER_CELL * tones if tones > 1 else 1).to(fitted.real)
-        atoms = cls(_strongest(fitted, load, settings), span, delays, settings.components, grid)
+        atoms = cls(_strongest(fitted, load), span, delays, grid)
         held = abs2(atoms._vectors).sum((0, 2))
         return replace(
             atoms, delays=delays[(held > 0.1 * held.max()) | ((delays - 0.06).abs() < 0.12)]
@@ -120,15 +118,13 @@ class Atoms:
         outside.diagonal().add_(1)
         return outside @ self._correlation(normalised(spectrum)) @ outside
 
-    def suited_to(self, spectra: Tensor, settings: Settings) -> "Atoms":
+    def suited_to(self, spectra: Tensor) -> "Atoms":
         """The same atoms in the modes that hold most of these users."""
         assert self.grid is not None
         gains = spectra.sum((1, 2), True)
         # The leading modes must serve every user, and the last ones the strongest.
         correlation = self._correlation((spectra * gains.rsqrt()).sum(0))
-        return replace(
-            self, shapes=_strongest(correlation, float(gains.sum()) / self.grid.size, settings)
-        )
+        return replace(self, shapes=_strongest(correlation, float(gains.sum()) / self.grid.size))
 
     def leading(self, count: int) -> "Atoms":
         """The same atoms in the first ``count`` modes."""

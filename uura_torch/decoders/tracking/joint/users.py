@@ -21,6 +21,8 @@ from uura_torch.decoders.tracking.joint.density import (
     whitened,
 )
 from uura_torch.decoders.tracking.joint.spectra import Atoms
+from uura_torch.decoders.tracking.rows import at
+from uura_torch.decoders.tracking.settings import COMPONENTS
 from uura_torch.layers.state import map_tensors
 from uura_torch.model.messages import ERASED
 
@@ -85,11 +87,6 @@ class Users(NamedTuple):
         return self.spectra.sum((1, 2))
 
 
-def at(rows: tuple, position: int | slice) -> tuple:
-    """One or more sub-slots of tensors ``[K, L, ...]``."""
-    return map_tensors(lambda field: field[:, position], rows)
-
-
 def windows(num_slots: int, span: int) -> Iterator[tuple[slice, slice]]:
     """Overlapping runs of sub-slots, each with the part of itself that it predicts."""
     done = 0
@@ -106,7 +103,7 @@ class Course:
 
     def __init__(self, users: Users, atoms: Atoms, run: slice) -> None:
         (self.values, noise), trust = at(users.seen, run), users.trust[:, run]
-        self.shape, self._count = self.values.shape[:3], atoms.components
+        self.shape = self.values.shape[:3]
         self._prior = atoms.covariance(users.spectra, trust.shape[1])
         self.total = self._prior.clone()
         # A snapshot is the user's own with probability t, and else one of like power. Divided by
@@ -151,7 +148,7 @@ class Course:
     def _components(self) -> Tensor:
         """F, ``[K, L, D, r]``: the strongest columns of a square root of R."""
         values, vectors = torch.linalg.eigh(self._square(self._prior).to(torch.complex64))
-        root = vectors[..., -self._count :] * values[:, None, -self._count :].clamp(min=0).sqrt()
+        root = vectors[..., -COMPONENTS:] * values[:, None, -COMPONENTS:].clamp(min=0).sqrt()
         return root.to(self.values).unflatten(1, self.shape[1:])
 
     def given_others(self, part: slice, spatial: bool) -> Expected:

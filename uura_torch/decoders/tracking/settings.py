@@ -1,0 +1,130 @@
+"""What the tracker assumes, and how much work it may do. All was set on tuning seeds.
+
+Scores and evidence are log-likelihood ratios, in nats.
+"""
+
+from dataclasses import dataclass
+
+# Both passes.
+STRANGER = 5.0
+"""With J ln 2, the cost of explaining energy by a user that no class follows."""
+ERASURE = 2.0
+"""A user goes without a codeword rather than take one that scores less."""
+WORST_EVIDENCE = -6.0
+"""The least evidence from one sub-slot: the right codeword may yet be found."""
+FALSE_STRANGERS = 4
+"""How many idle codewords of a sub-slot may pass for a user that no class follows."""
+SEARCH_WIDTH = 3
+"""The codewords that one search of the whole codebook brings up for a user."""
+MIN_TRUST = 0.3
+"""A codeword that is less likely than this is given out as erased."""
+WARN_BELOW = 0.75
+"""The share of right messages at which missed and false ones add up to about a half."""
+LATER_FALSE_BIRTHS = 0.02
+"""The same in each later one, and among the seeds of a pursuit where all users are strong."""
+
+# The forward pass.
+SURE = 6.0
+"""With J ln 2, a score that no unexamined codeword is likely to beat."""
+DECISIVE = 12.0
+"""A lead that leaves a rival a probability of 6e-6."""
+OUTSTANDING = 8
+"""The codewords beside the detected ones that are examined for their energy."""
+MAX_MOVES = 6
+"""The most rounds of single moves after the one-to-one match."""
+LEAST_VARIANCE_SHARE = 0.5
+"""The least share of a first-order prediction's variance that is suppressed."""
+FIRST_FALSE_BIRTHS = 0.5
+"""Idle codewords that open a class in the first sub-slot. They only cost time."""
+SPARE_CLASSES = 0.1
+"""With a given count, the share of further classes that the first sub-slot opens."""
+BEST_TRACK_SCORE = 8.0
+"""The cap on a class's recent evidence, which keeps its memory short."""
+WORST_TRACK_SCORE = -12.0
+"""A class is closed when that falls below this."""
+MAX_LEAD = 10.0
+"""The most that one class in one sub-slot adds to either channel model's lead."""
+MAX_BEAMS = 1024
+"""Beyond this many antennas, scoring every beam costs more than it can give."""
+CHEAP_SEARCH = 2**13
+"""A larger codebook is searched only in the last look at a sub-slot."""
+RECENT = 8
+"""The sub-slots in which provisional classes are compared for being echoes."""
+BIRTH_EVIDENCE = 5.0
+"""The most evidence, for or against, that a class is born with."""
+FALLBACK = 6.0
+"""How much less likely the white model is than a forecast. It decides where that fails."""
+TAIL_STRANGER = 3.0
+"""A stranger's cost in the other modes, once the strongest has paid for it."""
+MINOR_MODE = 0.1
+"""A mode is followed if all users together put this much of the noise's power into it,"""
+MAJOR_MODE = 0.03
+"""or if it holds this share of each,"""
+MAX_MODES = 8
+"""up to this many modes."""
+FIRST_ENTRY, LATER_ENTRY = 1.5, 3.0
+"""By how many standard deviations b/a must exceed 1 for ML to take up a codeword."""
+
+# The final pass: its model.
+RESIDUE = 0.2
+"""The power, over the noise, that all users together may have outside the modes."""
+MOST_MODES = 10
+"""The most modes of a channel within a sub-slot."""
+LEADING_MODES = 4
+"""The modes that decide which sub-blocks belong together. The others only cancel."""
+WINDOW = 12
+"""The most sub-slots that are modelled together."""
+COMPONENTS = 8
+"""How many components of a user's course are samples of its spatial covariance."""
+OWN_SPECTRUM_SNR = 3.0
+"""At this SNR a refit takes a user's spectrum half of the way back to the population's."""
+LEAST_SHRINKAGE = 0.1
+"""However strong the user is, it goes back by this share."""
+LEAST_MISFIT = 0.6
+"""A snapshot's noise is scaled to what the residual shows, but by no less than this."""
+
+# The final pass: its search.
+PATIENCE = 3
+"""The pass ends after this many rounds in a row that add under half a likely message."""
+CLEAR = 0.999
+"""A choice of this probability is beyond doubt."""
+CREDIBLE = 5.0
+"""The evidence from which a message counts as progress; from twice this, as found."""
+HOPELESS = -10.0
+"""A message with less evidence is dropped. Above it, one may still be mended."""
+SHARED = -2.0
+"""The most evidence from a codeword that a better message holds too."""
+FAR_BEHIND = 25.0
+"""A rival whose rough score is further behind than this is not scored exactly."""
+RIVALS = 5
+"""The most rivals of one choice that are scored exactly."""
+WORST_LINK = -40.0
+"""The least score of a link, so that one bad snapshot cannot force a crossing."""
+FRAGMENT = 30.0
+"""What a link gains for joining a head and a tail that are both complete."""
+SEEDS = 10
+"""The most codewords of a sub-slot that start a pursuit. It chooses among 20 times as many."""
+DEEP_SEEDS = 200
+"""The same once those find too few users, but at most one codeword in 128."""
+SHARPENING = 8
+"""The power to which a search that wide raises the population's spectrum."""
+
+PARTS = (
+    *("refit", "drop", "relink", "reassign", "shift", "pursue", "rematch"),
+    *("spatial", "colour", "bursts", "rebase", "common", "shared", "fragments", "shortcut"),
+)
+"""The moves, and then the parts of the model and the rules, that an ablation can leave out."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What may differ from one run of the final pass to another."""
+
+    rounds: int = 60
+    """The most rounds of moves."""
+    without: frozenset[str] = frozenset()
+    """Those of ``PARTS`` that are left out."""
+
+    def uses(self, part: str) -> bool:
+        """Whether one of ``PARTS`` is left in."""
+        return part not in self.without
