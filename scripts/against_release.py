@@ -1,4 +1,4 @@
-"""Time `tracking` beside that of an earlier commit, in turns, on the same frames and one thread."""
+"""Time `learned` beside that of an earlier commit, in turns, on the same frames and one thread."""
 
 import json
 import os
@@ -11,40 +11,51 @@ from typing import Any
 
 import click
 
+from uura_torch import Scenario, save_frame, simulate
 from uura_torch.cli.display import echo_table
+from uura_torch.simulation import generator_for
 
 ROOT = Path(__file__).resolve().parent.parent
-STANDARD = {"num_antennas": 50, "rho": 1, "num_bits": 17, "num_slots": 6, "codeword_length": 533}
-# FASURA's points. Release 0.1 needs the stronger first sub-slot.
+GRID = {"channel": "uma", "grid": "12x8", "speed_kmh": 30, "power": "uniform"}
+PANEL = {**GRID, "panel": "4x4x2", "frequency_offset_hz": 350, "timing_offset_s": 1.7e-6}
 SETTINGS: dict[str, tuple[dict[str, Any], int]] = {
-    "flat, 50 users": ({"rho": 0.9}, 10),
-    "100 users": ({**STANDARD, "num_active": 100, "ebn0_db": -12.39, "first_slot_power": 1.6}, 3),
-    "500 users": ({**STANDARD, "num_active": 500, "ebn0_db": -10.99, "first_slot_power": 1.6}, 1),
+    "flat, rho = 0.9": ({"rho": 0.9}, 12),
+    "one row, 30 km/h": (GRID, 8),
+    "panel, 30 km/h": (PANEL, 4),
+    "panel, 120 km/h": ({**PANEL, "speed_kmh": 120}, 4),
+    "panel, open loop": ({**PANEL, "power": "open_loop"}, 4),
+    "panel, full power": ({**PANEL, "power": "full"}, 4),
 }
 PROGRAM = """
-import json, sys, time, warnings, torch, uura_torch as ut
-from uura_torch.simulation import generator_for
+import resource, sys, time, warnings, torch, uura_torch as ut
 torch.set_num_threads(1)
 warnings.simplefilter("ignore")
-fields, count = json.loads(sys.argv[1])
-def run(fields, index):
-    f = ut.simulate(ut.Scenario(**fields), generator_for("test", 0, index))
+def run(path):
+    f = ut.load_frame(path)
     start = time.perf_counter()
-    result = ut.decode(f.y, f.codebook, 1.0, "tracking", len(f.gains), f.slot_power)
+    result = ut.decode(f.y, f.codebook, f.noise_var, "learned", grid=f.grid)
     return time.perf_counter() - start, ut.score(result.indices, f.true_indices).p_e
-run({"rho": 0.9}, 0)
-print(torch.tensor([run(fields, index) for index in range(count)]).mean(0).tolist())
+means = torch.tensor([run(path) for path in sys.argv[1:]])[1:].mean(0).tolist()
+print([*means, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024])
 """
 
 
-def _measure(source: Path, setting: tuple[dict[str, Any], int]) -> list[float]:
+def _measure(source: Path, frames: list[Path]) -> list[float]:
+    """Seconds a frame, P_e and the process's peak MB. The first frame only warms up."""
     environment = {**os.environ, "PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, "-c", PROGRAM, json.dumps(setting)]
+    command = [sys.executable, "-c", PROGRAM, *map(str, frames)]
     return list(json.loads(subprocess.check_output(command, cwd=source, env=environment)))
 
 
+def _saved(folder: str, name: str, fields: dict[str, Any], count: int) -> list[Path]:
+    paths = [Path(folder, f"{name}-{index}.npz") for index in range(count)]
+    for index, path in enumerate(paths):
+        save_frame(path, simulate(Scenario(**fields), generator_for("test", 0, index)))
+    return paths
+
+
 @click.command()
-@click.option("--commit", default="be61cb7", show_default=True)
+@click.option("--commit", default="a875fcb", show_default=True)
 def main(commit: str) -> None:
     """Seconds a frame and P_e, then and now."""
     with tempfile.TemporaryDirectory() as folder:
@@ -53,10 +64,13 @@ def main(commit: str) -> None:
         subprocess.run(command, cwd=ROOT, check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
-        rows = []
-        for name, setting in SETTINGS.items():
-            (then, erred), (now, errs) = (_measure(each, setting) for each in (Path(folder), ROOT))
-            figures = {"then_s": then, "now_s": now, "times_faster": then / now}
+        rows, warm_up = [], _saved(folder, "warm-up", {"rho": 0.7}, 1)
+        for number, (name, setting) in enumerate(SETTINGS.items()):
+            frames = warm_up + _saved(folder, str(number), *setting)
+            (then, erred, _), (now, errs, peak) = (
+                _measure(x, frames) for x in (Path(folder), ROOT)
+            )
+            figures = {"then_s": then, "now_s": now, "times_as_long": now / then, "peak_mb": peak}
             rows.append({"frame": name, **figures, "then_p_e": erred, "now_p_e": errs})
     echo_table(rows)
 

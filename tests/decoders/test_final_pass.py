@@ -205,12 +205,11 @@ def test_a_panel_is_decoded_with_its_gains(draw, fields):
     assert (result.gains[rows] / frame.gains[users]).log().abs().median() < 0.3
 
 
-def test_a_clear_frame_needs_no_pass_unless_a_weak_user_is_left(draw, generator):
+def test_only_a_frame_with_something_in_doubt_gets_the_pass(draw, generator):
     frame = draw(num_active=10, rho=1, snr_db=20)
-    gains = frame.gains.index_fill(0, torch.tensor([0]), 1.2)
-    y = ut.simulation.transmit(
-        frame.true_indices, gains, frame.channels, frame.codebook, 1, generator
-    )
+    colliding = frame.true_indices.clone()
+    colliding[1, 0] = colliding[0, 0]
+    y = ut.simulation.transmit(colliding, frame.gains, frame.channels, frame.codebook, 1, generator)
     for signal, needed in ((frame.y, False), (y, True)):
         stream = pushed(replace(frame, y=signal))
         with torch.inference_mode():

@@ -151,9 +151,8 @@ def _pursue(
     habits = _habits(few, known) if len(found.gains) and not wide else Habits()
     odds = torch.zeros_like(found.trust)
     # A wide search lacks some of a candidate's codewords at first, so it is more patient.
-    for count, least in enumerate(
-        (3 * HOPELESS, 2 * HOPELESS, 2 * HOPELESS) if wide else (HOPELESS,) * 2
-    ):
+    bars = (3 * HOPELESS, 2 * HOPELESS, 2 * HOPELESS) if wide else (HOPELESS, HOPELESS)
+    for count, least in enumerate(bars):
         for position in sorted(range(len(lists)), reverse=count == 1):
             placed = found.trust > 0
             # The first sweep only reaches the sub-slots after each seed.
