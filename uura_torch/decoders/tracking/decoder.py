@@ -269,20 +269,21 @@ class TrackingDecoder(Decoder[TrackingState]):
         found = self._listed(classes.indices, classes.gain.sum(-1), confidence, classes.evidence)
         return found._replace(notices=doubt_notices(found.confidence))
 
-    def _is_sure(self, classes: _Classes) -> bool:
+    def _is_sure(self, state: TrackingState) -> bool:
         """Whether the forward pass is sure of every user."""
-        sure, users = (
-            int((classes.odds > CLEAR).sum()),
-            int((classes.evidence > 0).sum()),
+        doubts = self.provisional(state)[1]
+        sure = (doubts.own > CLEAR) & (doubts.calibrated(PROVISIONAL) > CLEAR)
+        users = int((state.classes.evidence > 0).sum())
+        return self.settings.uses("shortcut") and int(sure.sum()) == users == (
+            self.num_active or users
         )
-        return self.settings.uses("shortcut") and sure == users == (self.num_active or users)
 
     def final_pass(self, state: TrackingState) -> Verdict | None:
         """The outcome of the final pass, or None if the frame needs none."""
         classes = state.classes
         start = classes.indices, classes.trust, classes.gain.sum(-1), state.motion
         frame, users = prepare(state.records, *start, self.settings, state.aliases)
-        if self._is_sure(classes) and explains_all(frame, select(users, classes.evidence > 0)):
+        if self._is_sure(state) and explains_all(frame, select(users, classes.evidence > 0)):
             return None
         model = state.model.suited_to(state.motion) if state.lead > 0 else FixedModel()
         return improve(frame, users, model, self.num_active)

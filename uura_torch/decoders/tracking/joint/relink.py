@@ -17,6 +17,7 @@ from uura_torch.decoders.tracking.joint.users import Users
 from uura_torch.decoders.tracking.rows import at
 from uura_torch.decoders.tracking.settings import FRAGMENT, WORST_LINK
 from uura_torch.layers.state import map_tensors
+from uura_torch.model.messages import ERASED
 
 
 def _link_scores(
@@ -44,6 +45,11 @@ def relink(frame: Frame, users: Users, outlook: Outlook, habits: Habits) -> tupl
         back = _link_scores(frame, cut - 1, outlook.future, outlook.seen, users.trust, habits)
         # Both directions estimate the same likelihood ratio.
         links, tails = (onward + back.T) / 2, stay
+        # Users who share all codewords on one side of the cut exchange nothing there.
+        for side in users.indices.tensor_split([cut], 1):
+            group = side.unique(dim=0, return_inverse=True)[1]
+            same = (group[:, None] == group) & (side != ERASED).any(1)
+            links = links.masked_fill(same.fill_diagonal_(False), WORST_LINK)
         # Two pieces that make one whole message save the bits of the other.
         heads, rest = users.trust[:, :cut].mean(1), users.trust[:, cut:].mean(1)
         favoured = links + torch.eye(count).to(links) + fragment * heads[:, None] * rest

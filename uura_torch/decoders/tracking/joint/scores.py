@@ -15,6 +15,7 @@ from uura_torch.decoders.tracking.joint.frame import Frame
 from uura_torch.decoders.tracking.joint.users import Users
 from uura_torch.decoders.tracking.rows import select
 from uura_torch.decoders.tracking.settings import (
+    ERASURE,
     FAR_BEHIND,
     RIVALS,
     SHARED,
@@ -46,6 +47,12 @@ def scores_of(
     # An exchange with a rival's holder needs the score of the opposite pair too.
     wanted[pairs] |= wanted[pairs].T & (rough[pairs] > NEVER)
     wanted[holders, own[holders]] = True
+    # The columns that fit best may be better still for their holders, which leaves the free ones.
+    best, columns = rough.index_fill(1, own[holders], NEVER).topk(columns.shape[1])
+    close = (
+        best > torch.maximum(best[:, 0], chosen_scores(rough, own, ERASURE))[:, None] - FAR_BEHIND
+    )
+    wanted.scatter_(1, columns, wanted.gather(1, columns) | close & (best > NEVER))
     scores = rough.double().masked_fill_(~wanted, NEVER)
     in_doubt = (wanted.sum(1) > 1) | (chosen_scores(rough, own, 0) < cost + FAR_BEHIND)
     rows, columns = (wanted & in_doubt[:, None]).nonzero().T
