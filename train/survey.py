@@ -84,7 +84,7 @@ def lines(words: Sequence[str] = ()) -> list[Line]:
     return [line for line in found if not words or any(word in line.name for word in words)]
 
 
-def _measure(line: Line, index: int, without: frozenset[str]) -> dict[str, float]:
+def measure(line: Line, index: int, without: frozenset[str]) -> dict[str, float]:
     frame, stream, decoder = line.start(0, index)
     decoder.settings, start = replace(decoder.settings, without=without), time.process_time()
     with collect():
@@ -108,7 +108,7 @@ def in_parallel(function: Any, jobs: Iterable[tuple[Any, ...]], workers: int) ->
     return [future.result() for future in [pool.submit(function, *job) for job in jobs]]
 
 
-def _summary(frames: Sequence[dict[str, float]]) -> dict[str, float]:
+def summary(frames: Sequence[dict[str, float]]) -> dict[str, float]:
     sums = {key: sum(frame[key] for frame in frames) for key in frames[0]}
     return {**sums, "p_e": sums["p_e"] / len(frames), "seconds": sums["seconds"] / len(frames)}
 
@@ -140,11 +140,11 @@ def survey(
         for line, count in zip(chosen, counts, strict=True)
         for n in range(count)
     ]
-    results, rows = iter(in_parallel(_measure, jobs, workers)), []
+    results, rows = iter(in_parallel(measure, jobs, workers)), []
     for line, count in zip(chosen, counts, strict=True):
         now, before = [next(results) for _ in range(count)], earlier.get(line.name, [])
-        then = _summary(before[:count]) if len(before) >= count else {}
-        pairs = ({key: value, f"{key}_then": then.get(key)} for key, value in _summary(now).items())
+        then = summary(before[:count]) if len(before) >= count else {}
+        pairs = ({key: value, f"{key}_then": then.get(key)} for key, value in summary(now).items())
         rows.append(
             {
                 "line": line.name,

@@ -1,0 +1,68 @@
+"""What each part of the tracker's final pass gives: ``python -m train.parts``.
+
+Each part is left out in turn, on tuning frames of the survey's lines where it has work to do.
+"""
+
+from collections.abc import Sequence
+
+import click
+
+from train.survey import in_parallel, lines, measure, summary
+from uura_torch.cli.display import echo_table
+from uura_torch.decoders.tracking.settings import PARTS
+
+_FAST, _FULL = "deployed: learned 120 km/h", "deployed: learned full power"
+_WHERE = {
+    "refit": [_FAST],
+    "drop": [_FAST, _FULL],
+    "relink": [_FAST],
+    "reassign": [_FAST],
+    "shift": ["grid_harder: learned 48x2"],
+    "pursue": [_FAST],
+    "rematch": ["spatial: learned"],
+    "spatial": [_FAST],
+    "colour": [_FULL, "noise: learned 3 interferers"],
+    "bursts": [_FULL, "noise: learned 3 interferers"],
+    "rebase": [_FAST, _FULL],
+    "common": [_FAST, "lookalikes: learned line of sight"],
+    "shared": [_FAST, _FULL],
+    "fragments": [_FAST, _FULL],
+    "shortcut": ["slow_fading: learned 0.9"],
+}
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(PARTS))
+@click.option("--frames", default=8, show_default=True, type=click.IntRange(1))
+@click.option("--workers", default=2, show_default=True, type=click.IntRange(1))
+def ablate(parts: Sequence[str], frames: int, workers: int) -> None:
+    """Leave out each of PARTS, or of all parts, and show that beside the whole pass."""
+    by_name = {line.name: line for line in lines()}
+    pairs = [(part, name) for part in parts or PARTS for name in _WHERE[part]]
+    runs = [*dict.fromkeys((None, name) for _, name in pairs), *pairs]
+    jobs = [
+        (by_name[name], index, frozenset([part] if part else []))
+        for part, name in runs
+        for index in range(frames)
+    ]
+    results = iter(in_parallel(measure, jobs, workers))
+    means = {run: summary([next(results) for _ in range(frames)]) for run in runs}
+    rows = []
+    for part, name in pairs:
+        whole, without = means[None, name], means[part, name]
+        rows.append(
+            {
+                "part": part,
+                "line": name,
+                "p_e": whole["p_e"],
+                "p_e_without": without["p_e"],
+                "sure_wrong": whole["sure_wrong"],
+                "sure_wrong_without": without["sure_wrong"],
+                "times_as_long": without["seconds"] / whole["seconds"],
+            }
+        )
+    echo_table(rows)
+
+
+if __name__ == "__main__":
+    ablate()
