@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from uura_torch.model.messages import bits_to_indices as bits_to_indices
     from uura_torch.model.messages import indices_to_bits as indices_to_bits
     from uura_torch.model.messages import score as score
+    from uura_torch.model.scrambling import scramble as scramble
+    from uura_torch.model.scrambling import unscramble as unscramble
     from uura_torch.model.tree_code import TreeCode as TreeCode
     from uura_torch.model.waveform import Ofdm as Ofdm
     from uura_torch.model.waveform import encode as encode
@@ -59,6 +61,7 @@ _EXPORTS = {
     "model.messages": ("bits_to_indices", "indices_to_bits", "score"),
     "io": ("Frame", "load_checkpoint", "load_frames", "load_frame", "save_frame", "save_result"),
     "evaluation": ("evaluate",),
+    "model.scrambling": ("scramble", "unscramble"),
     "model.tree_code": ("TreeCode",),
     "decoders.result": ("Result",),
     "simulation": ("Scenario", "simulate"),

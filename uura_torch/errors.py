@@ -40,6 +40,10 @@ class ModelWarning(UuraWarning):
     """The signal model does not fit the data. The message names the likely remedy."""
 
 
+class SignalWarning(ModelWarning):
+    """A recording holds a signal that cannot be decoded as it was described."""
+
+
 class RangeWarning(UuraWarning):
     """The input lies outside a checkpoint's training range or outside double precision."""
 

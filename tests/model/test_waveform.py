@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import uura_torch as ut
-from uura_torch.cli.payload import from_bits, to_bits
+from uura_torch.model.payload import from_bits, to_bits
 from uura_torch.model.waveform import Ofdm
 
 GRID = ut.ResourceGrid(12, 8)

@@ -1,11 +1,51 @@
-"""``key=value`` arguments."""
+"""``key=value`` arguments, and the flags that several commands share."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
 from typing import Any
 
 import click
 
+from uura_torch.model.payload import FORMS
+
 settings_argument = click.argument("settings", nargs=-1, metavar="[KEY=VALUE]...")
+a_path = click.Path(path_type=Path)
+force_option = click.option("--force", is_flag=True, help="Replace the output file if it exists.")
+form_option = click.option(
+    "--form", type=click.Choice(FORMS), default="bits", show_default=True, help="Of a message."
+)
+
+
+def _whole_numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(part) for part in text.strip("[] ").split(",")]
+    except ValueError:
+        raise click.BadParameter(f"expected samples, such as 9 or 10,9,9; got {text!r}") from None
+
+
+def ofdm_options(defaults: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """The flags that place a frame in time and frequency."""
+    flags: dict[str, dict[str, Any]] = {
+        "--grid": {"help": "Subcarriers x symbols of one sub-slot, such as 12x8."},
+        "--fft-size": {"type": int, "help": "Samples of one OFDM symbol, without its prefix."},
+        "--prefix": {
+            "callback": _whole_numbers,
+            "help": "Samples of cyclic prefix; a list repeats.",
+        },
+        "--first-subcarrier": {"type": int, "help": "The lowest subcarrier; 0 is the carrier."},
+        "--gap-symbols": {"type": int, "help": "Idle symbols between sub-slots."},
+        "--spacing-hz": {"type": float, "help": "The subcarrier spacing."},
+        "--nr-phase-hz": {"type": float, "help": "The carrier, for 5G's phase term."},
+        "--num-slots": {"type": int, "help": "L, the sub-slots of the frame."},
+    }
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        for flag, keywords in reversed(flags.items()):
+            default = {"default": defaults[flag], "show_default": True} if flag in defaults else {}
+            command = click.option(flag, **keywords, **default)(command)
+        return command
+
+    return decorate
 
 
 def parse_settings(settings: Sequence[str], known: Collection[str] | None = None) -> dict[str, Any]:

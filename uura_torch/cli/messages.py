@@ -3,12 +3,10 @@
 import json
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import click
 
 from uura_torch.cli.display import echo_table, score_line
-from uura_torch.cli.payload import from_bits
 from uura_torch.decoders.result import Result
 from uura_torch.errors import UuraWarning
 from uura_torch.io import Frame
@@ -18,21 +16,20 @@ from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.support.notices import notify
 
 
-def _records(result: Result, form: str, partial: bool) -> list[dict[str, Any]]:
-    return [{**r, form: from_bits(r["bits"], form)} for r in message_records(result, partial)]
-
-
-def messages_json(results: Sequence[Result], form: str, partial: bool) -> str:
-    """All messages; with several frames, each names its own."""
+def messages_json(
+    frames: Sequence[Frame], results: Sequence[Result], form: str, partial: bool, searched: bool
+) -> str:
+    """All messages; with several frames, each names its own. A search also lists the frames."""
     messages = [
         {
             **{key: record[key] for key in ("indices", "bits", form)},
-            **({"frame": number} if len(results) > 1 else {}),
+            **({"frame": number} if len(results) > 1 or searched else {}),
         }
-        for number, result in enumerate(results)
-        for record in _records(result, form, partial)
+        for number, (frame, result) in enumerate(zip(frames, results, strict=True))
+        for record in message_records(result, partial, form, frame.scrambled)
     ]
-    return json.dumps({"messages": messages})
+    found = [{"start": f.start, "carrier_offset_hz": f.carrier_offset_hz} for f in frames]
+    return json.dumps({"messages": messages, **({"frames": found} if searched else {})})
 
 
 def _check_origin(frame: Frame, result: Result) -> None:
@@ -55,7 +52,7 @@ def echo_messages(frame: Frame, result: Result, form: str, partial: bool, quiet:
     """The table of messages and the score. If ``quiet``, only the score, on standard error."""
     if not quiet:
         unit = frame.noise_var / SlotCodebooks(frame.codebook)[0].mean_energy
-        records = _records(result, form, partial)
+        records = message_records(result, partial, form, frame.scrambled)
         for record in records:
             record["snr_db"] = f"{10 * math.log10(max(record['gain'] / unit, 1e-30)):.1f}"
             record["confidence"] = f"{record['confidence']:.2f}"

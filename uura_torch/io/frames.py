@@ -1,10 +1,10 @@
 """Loading a frame from users' files, and saving one as .npz."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any, Literal, TypedDict, Unpack
 
 import numpy as np
 import torch
@@ -12,12 +12,14 @@ from torch import Tensor
 
 from uura_torch.detectors.noise import estimate_noise_var
 from uura_torch.errors import InputError, RangeWarning
+from uura_torch.io.annotations import Description, marks_of
 from uura_torch.io.atomic import atomic_path
-from uura_torch.io.formats.sigmf import Recording
+from uura_torch.io.formats.raw import read_raw, type_of
+from uura_torch.io.formats.streams import DATA, Recording
 from uura_torch.io.layout import arrange, split_frames, split_sub_slots
-from uura_torch.io.readers import is_sigmf, read_variables
-from uura_torch.io.recordings import annotated_fields, frames_in
-from uura_torch.io.stored_codebooks import find_codebooks, stored_form
+from uura_torch.io.readers import check_readable, is_sigmf, read_variables
+from uura_torch.io.recordings import Cut, frames_in
+from uura_torch.io.stored_codebooks import default_codebook, find_codebooks, stored_form
 from uura_torch.io.variables import Variables
 from uura_torch.io.versions import FORMAT_VERSIONS, check_version
 from uura_torch.model.grid import ResourceGrid, as_grid
@@ -26,6 +28,7 @@ from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.support import limits
 from uura_torch.support.checks import (
     as_count,
+    as_flag,
     as_integers,
     as_positive,
     as_slot_power,
@@ -33,6 +36,9 @@ from uura_torch.support.checks import (
     check_slot_power,
 )
 from uura_torch.support.notices import notify
+from uura_torch.support.progress import status_line
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 # The noise cannot be much stronger than all that was received.
 _IMPLAUSIBLE_NOISE = 10.0
@@ -51,6 +57,12 @@ class Frame:
     """``[K, L]``, for scoring only."""
     noise_estimated: bool = False
     grid: ResourceGrid | None = None
+    scrambled: bool = False
+    """Whether the decoded bits need :func:`unscramble`."""
+    start: int | None = None
+    """The first sample, in a stream of samples."""
+    carrier_offset_hz: float | None = None
+    """The offset that a search found and took out of ``y``."""
 
 
 class Reading(TypedDict, total=False):
@@ -70,14 +82,30 @@ class Reading(TypedDict, total=False):
     one_based: bool
     """The stored DFT rows and true indices count from 1."""
     grid: ResourceGrid | str | None
+    spacing_hz: float | None
+    """The subcarrier spacing, in place of the grid's."""
     fft_size: int | None
-    """With the next three, the :class:`Ofdm` layout of a recording in the time domain."""
+    """With the next four, the :class:`Ofdm` layout of a recording in the time domain."""
     prefix: int | Sequence[int] | None
     first_subcarrier: int | None
     gap_symbols: int | None
-    start: int | None
-    """The first sample of the frame in a stream of samples."""
+    nr_phase_hz: float | None
+    start: int | Literal["auto"] | None
+    """The first sample of the frame in a stream of samples, or ``"auto"`` to search."""
     num_slots: int | None
+    carrier_offset_hz: float | None
+    """By how much the devices' carrier lies above the receiver's."""
+    sample_rate_hz: float | None
+    """Of the recording, in place of the one that it states."""
+    swap_iq: bool
+    datatype: str | None
+    """Of raw samples, by SigMF's name or UHD's, such as ``"ci16_le"`` or ``"sc16"``."""
+    num_channels: int | None
+    """The antennas that are interleaved in a raw file."""
+    scramble: bool | None
+    """Whether the messages were scrambled, in place of what the file says."""
+    progress: bool
+    """Report a long search on standard error."""
 
 
 def _is_signal(value: Any) -> bool:
@@ -148,20 +176,53 @@ def _signal(stored: Any, codebooks: SlotCodebooks, axes: str | None, num_slots: 
     return as_signal(y, codebooks[0], "[L, n0, M]", range(3, 4))
 
 
-def load_frames(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> list[Frame]:
-    """Every frame of a NumPy, MATLAB, Octave, HDF5, torch or SigMF file.
+def _open(paths: Paths, reading: Reading) -> tuple[Variables, bool]:
+    """The variables of the file, and whether it is raw samples."""
+    files = [Path(each) for each in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+    if not files:
+        raise InputError("the list of files is empty")
+    datatype, channels = reading.get("datatype"), reading.get("num_channels")
+    if len(files) == 1 and datatype is None and type_of(files[0]) is None:
+        if channels is not None:
+            raise InputError("--num-channels describes raw samples, which also need --datatype")
+        return read_variables(files[0]), False
+    for file in files:
+        check_readable(file)
+        if is_sigmf(file) and file.suffix.lower() != DATA:
+            raise InputError(f"{file} is SigMF, not raw samples; give it alone, without --datatype")
+    if channels is not None:
+        channels = as_count("--num-channels", channels, 1, limits.MAX_ANTENNAS)
+    return read_raw(files, datatype, channels), True
 
-    docs/formats.md has the rules, and :class:`Reading` the keywords.
+
+def _is_ours(variables: Variables) -> bool:
+    """Whether a release wrote the file. One from a newer release is refused."""
+    path = variables.path
+    if ours := "format_version" in variables and (path.suffix.lower() == ".npz" or is_sigmf(path)):
+        check_version("frame", as_count("format_version", variables["format_version"]))
+    return ours
+
+
+def _scrambled(description: Description, place: int | None) -> bool:
+    if (given := description.given.get("scramble")) is not None:
+        return as_flag("scramble", given)
+    stated = np.ravel(description.get("scrambled", place) or False)
+    return as_flag("scrambled", stated[0] if stated.size == 1 else stated.tolist())
+
+
+def load_frames(path: Paths, **reading: Unpack[Reading]) -> list[Frame]:
+    """Every frame of a NumPy, MATLAB, Octave, HDF5, torch, SigMF or raw file.
+
+    A list of raw files is one array's antennas. docs/formats.md has the rules, and
+    :class:`Reading` the keywords.
     """
     check_options("load_frame", reading, Reading.__annotations__)
-    variables, axes, origin = (
-        read_variables(Path(path)),
+    variables, raw = _open(path, reading)
+    axes, origin, ours = (
         reading.get("axes"),
         int(reading.get("one_based", False)),
+        _is_ours(variables),
     )
-    suffix = Path(path).suffix.lower()
-    if ours := "format_version" in variables and (suffix == ".npz" or is_sigmf(Path(path))):
-        check_version("frame", as_count("format_version", variables["format_version"]))
     name = variables.locate(("y", ""), reading.get("y_name"), "--y-name", _is_signal)
     if name is None:
         raise InputError(
@@ -170,10 +231,19 @@ def load_frames(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> lis
     stored, given = variables[name], reading.get("codebook")
     if ours and np.ndim(stored) == 3:
         axes = axes or "L,n0,M"
-    sources = [(variables, name)]
+    sources: list[tuple[Variables, str | None]] = [(variables, name)]
     if isinstance(given, str | os.PathLike):
-        sources.append((read_variables(Path(given)), None))  # type: ignore[arg-type]
-    if given is None or len(sources) > 1:
+        sources.append((read_variables(Path(given)), None))
+    grids = (_stored_grid(*source) for source in sources)
+    grid = reading.get("grid") or next(filter(None, grids), None)
+    if given is None and raw:
+        if not grid:
+            raise InputError(
+                "raw samples need --codebook, such as a file from `uura encode`, or else the "
+                "layout: --grid, --fft-size, --prefix and --first-subcarrier"
+            )
+        codebooks = SlotCodebooks(default_codebook(as_grid(grid), reading.get("codebook_size")))
+    elif given is None or len(sources) > 1:
         shape = (
             ()
             if isinstance(stored, Recording)
@@ -183,26 +253,38 @@ def load_frames(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> lis
         codebooks = find_codebooks(sources[-1][0], *wanted, sources[-1][1])
     else:
         codebooks = SlotCodebooks(given)
-    grids = (_stored_grid(*source) for source in sources)
-    grid = reading.get("grid") or next(filter(None, grids), None)
     grid = as_grid(grid, codebooks[0].length) if grid else None
 
     # Only SigMF fields are ours beyond doubt; any script may have a variable called fft_size.
-    described = [
+    headers: list[Mapping[str, Any]] = [
         found for found, _ in sources if isinstance(stored, Recording) and is_sigmf(found.path)
     ]
+    spacings = (
+        each.get("grid_spacing_hz") for each in headers if isinstance(reading.get("grid"), str)
+    )
+    spacing = next((hz for hz in (reading.get("spacing_hz"), *spacings) if hz is not None), None)
+    if grid is not None and spacing is not None:
+        grid = replace(grid, subcarrier_spacing_hz=spacing)
+    spacing_stated = spacing is not None or any("grid_spacing_hz" in each for each in headers)
+    # A device's own file says how it sends, whatever form the received samples have.
+    said = [
+        found
+        for found, _ in sources
+        if "scrambled" in found and (is_sigmf(found.path) or _is_ours(found))
+    ]
+    headers += [{"scrambled": found["scrambled"]} for found in said]
+    description = Description(reading, marks_of(stored), headers)
 
-    def setting(key: str) -> Any:
-        stated = (found.get(key) for found in (reading, annotated_fields(stored), *described))
-        return next((value for value in stated if value is not None), None)
-
-    if (signals := frames_in(stored, codebooks, grid, setting)) is None:
+    with status_line(as_flag("progress", reading.get("progress", False))):
+        cuts = frames_in(stored, codebooks, grid, description, spacing_stated)
+    if cuts is None:
         frames_last = (axes or "").lower().endswith("b") or (
             (np.ndim(stored) == 4 if isinstance(stored, np.ndarray) else False)
             and axes is None
             and len(stored) == codebooks[0].length
         )
         signals, axes = split_frames(stored, codebooks[0].length, axes)
+        cuts = list(map(Cut, signals))
     else:
         frames_last, axes = False, None
     power = variables.find(("slot_power",), beside=name)
@@ -212,13 +294,13 @@ def load_frames(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> lis
         noise = variables.find(
             ("noise_var", "sigma2"), reading.get("noise_name"), "--noise-name", _is_number, name
         )
-    noises = _per_frame("noise_var", noise, len(signals), 0, frames_last)
+    noises = _per_frame("noise_var", noise, len(cuts), 0, frames_last)
     truths = _per_frame(
-        "true_indices", variables.find(("true_indices",), beside=name), len(signals), 2, frames_last
+        "true_indices", variables.find(("true_indices",), beside=name), len(cuts), 2, frames_last
     )
 
     frames = []
-    for signal, noise, truth in zip(signals, noises, truths, strict=True):
+    for cut, noise, truth in zip(cuts, noises, truths, strict=True):
         truth = None if truth is None else as_integers("true_indices", truth) - origin
         known = (
             len(power)
@@ -227,7 +309,7 @@ def load_frames(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> lis
             if truth is not None and truth.ndim
             else None
         )
-        y = _signal(signal, codebooks, axes, known)
+        y = _signal(cut.rows, codebooks, axes, known)
         check_slot_power(power, len(y))
         if truth is not None:
             truth = _true_indices(truth, len(y), [each.size for each in codebooks.all])
@@ -235,13 +317,16 @@ def load_frames(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> lis
             variance = estimate_noise_var(y, codebooks, grid)
         else:
             variance = _noise_var(noise, y, getattr(stored, "full_scale", None))
-        frames.append(Frame(y, codebooks.plain(), variance, power, truth, noise is None, grid))
+        heard = y, codebooks.plain(), variance, power, truth, noise is None, grid
+        frames.append(Frame(*heard, _scrambled(description, cut.start), *cut[1:]))
     return frames
 
 
-def load_frame(path: str | os.PathLike[str], **reading: Unpack[Reading]) -> Frame:
+def load_frame(path: Paths, **reading: Unpack[Reading]) -> Frame:
     """The one frame of a file; see :func:`load_frames`."""
     frames = load_frames(path, **reading)
+    if not frames:
+        raise InputError(f"{path} holds no frame")
     if len(frames) > 1:
         raise InputError(f"{path} holds {len(frames)} frames; read them with load_frames")
     return frames[0]
@@ -265,7 +350,9 @@ def save_frame(path: str | os.PathLike[str], frame: Any, overwrite: bool = False
         for name, value in arrays.items()
         if value is not None
     }
-    # A frame that release 0.1 can read says so.
-    version = 1 if codebooks.shared and grid is None else FORMAT_VERSIONS["frame"]
+    # A frame has the lowest version that can hold it, so that earlier releases read what they can.
+    version = 1 if codebooks.shared and grid is None else 2
+    if getattr(frame, "scrambled", False):
+        version, stored["scrambled"] = FORMAT_VERSIONS["frame"], True
     with atomic_path(Path(path), overwrite) as temporary:
         np.savez(temporary, format_version=version, **stored)

@@ -30,7 +30,7 @@ _BEGINNINGS = (b"MATLAB", b"\x93NUMPY", _HDF5, _ZIP, b"# Created by Octave")
 
 def is_sigmf(path: Path) -> bool:
     """Whether the name is that of a SigMF recording, collection or archive."""
-    return path.name.lower().endswith((sigmf.META, sigmf.DATA, sigmf.COLLECTION, *sigmf.ARCHIVES))
+    return path.name.lower().endswith(sigmf.SUFFIXES)
 
 
 def _is_version_4(head: bytes) -> bool:
@@ -76,7 +76,9 @@ def _list(path: Path, shown: Path) -> Loaders:
     kind = next((text for magic, text in _OTHER_KINDS.items() if head.startswith(magic)), None)
     if kind is None and b"\0" not in head and head.isascii():
         kind = f"plain text without variable names; save it as {SUFFIXES}"
-    raise InputError(f"{shown} is {kind or f'of no known file type, or damaged; use {SUFFIXES}'}")
+    kind = kind or f"of no known file type, or damaged; use {SUFFIXES}"
+    raw = ". If it holds raw samples, name their type with --datatype, such as cf32_le or ci16_le"
+    raise InputError(f"{shown} is {kind}{'' if head.isascii() and head.strip(bytes(1)) else raw}")
 
 
 def _inflated(path: Path) -> Variables:
@@ -95,12 +97,17 @@ def _inflated(path: Path) -> Variables:
     return variables
 
 
-def read_variables(path: Path) -> Variables:
-    """The variables in a file of any supported kind, whatever its suffix says."""
+def check_readable(path: Path) -> None:
+    """Refuse what is no file, or an empty one."""
     if not path.is_file():
         raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
     if path.stat().st_size == 0:
         raise InputError(f"{path} is empty")
+
+
+def read_variables(path: Path) -> Variables:
+    """The variables in a file of any supported kind, whatever its suffix says."""
+    check_readable(path)
     with reading(path):
         if is_sigmf(path):
             return Variables(path, sigmf.list_sigmf(path))

@@ -1,27 +1,42 @@
-"""Finding the frames in a stream of samples: where they start, and how they lie on a grid."""
+"""Cutting the frames out of a stream of samples, as it is described."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from uura_torch.errors import InputError, ModelWarning
-from uura_torch.io.formats.sigmf import LABEL, Recording
+from uura_torch.errors import InputError, ModelWarning, SignalWarning, UuraWarning
+from uura_torch.frontend.alignment import Alignment
+from uura_torch.frontend.causes import Inquiry
+from uura_torch.frontend.radio import Radio, rate_ratio
+from uura_torch.frontend.search import Search
+from uura_torch.io.annotations import REQUIRED, Description, frame_spans
+from uura_torch.io.formats.streams import Recording
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.model.waveform import Ofdm
 from uura_torch.support import limits
-from uura_torch.support.checks import as_count
+from uura_torch.support.checks import as_count, as_flag, as_number, as_positive
 from uura_torch.support.notices import notify
 
-OFDM_KEYS = ("fft_size", "prefix", "first_subcarrier", "gap_symbols")
-Setting = Callable[[str], Any]
+_LAYOUT = (*REQUIRED, "gap_symbols", "nr_phase_hz")
+_NEED_A_LAYOUT = ("swap_iq", "carrier_offset_hz", "sample_rate_hz")
+
+
+class Cut(NamedTuple):
+    """One frame of a stream."""
+
+    rows: np.ndarray
+    """``[Σn0, M]``."""
+    start: int | None = None
+    carrier_offset_hz: float | None = None
 
 
 class _Samples:
     """An array of samples by antennas, or the reverse, that reads like a recording."""
 
-    first, breaks, annotations = 0, (), ()
+    first, breaks, captures, sample_rate_hz = 0, (), (), None
 
     def __init__(self, stored: Any, least: int) -> None:
         if isinstance(stored, list) or stored.ndim not in (1, 2):
@@ -34,136 +49,192 @@ class _Samples:
         return self._rows[start : start + count]
 
 
-class _Framing(NamedTuple):
-    """How many samples some sub-slots take, and how many sub-slots some samples hold."""
-
-    ofdm: Ofdm | None
-    codebooks: SlotCodebooks
-
-    def samples(self, num_slots: int) -> int:
-        if self.ofdm is not None:
-            return self.ofdm.num_samples(num_slots)
-        return sum(self.codebooks[position].length for position in range(num_slots))
-
-    def slots(self, count: int, slack: bool = False) -> int:
-        if self.ofdm is not None:
-            # An annotation drawn by hand may end a little early.
-            return self.ofdm.slots_in(count + slack * self.ofdm.fft_size // 2)
-        return (
-            count // self.codebooks[0].length if self.codebooks.shared else len(self.codebooks.all)
-        )
-
-    def fits(self, count: int) -> bool:
-        return count > 0 and self.samples(min(self.slots(count), limits.MAX_SLOTS + 1)) == count
-
-
-def _ofdm(grid: ResourceGrid | None, setting: Setting) -> Ofdm | None:
-    values = {name: value for name in OFDM_KEYS if (value := setting(name)) is not None}
-    if not values:
-        return None
-    missing = [name for name in OFDM_KEYS[:3] if name not in values]
-    if grid is None or missing:
-        names = missing if grid else ["grid", *missing]
-        flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
-        raise InputError(f"a time-domain recording also needs {flags}")
-    return Ofdm(grid, **values)
-
-
-def _spans(recording: Any, framing: _Framing) -> list[tuple[int, int | None]]:
-    """The first sample and the length, if marked, of each frame."""
-    whole: list[tuple[int, int | None]] = [(recording.first, None)]
-    marked = [(start, fields.get("core:sample_count")) for start, fields in recording.annotations]
-    ours = [
-        span
-        for span, (_, fields) in zip(marked, recording.annotations, strict=True)
-        if _is_ours(fields)
-    ]
-    if ours or not marked:
-        return list(dict.fromkeys(ours)) or whole
-    marked, remedy = (
-        list(dict.fromkeys(marked)),
-        f"pass --start, or give the frame's annotation the core:label {LABEL!r}",
+def _too_short(num_slots: int, needed: int, available: int) -> InputError:
+    return InputError(
+        f"{num_slots} sub-slot(s) need {needed} samples, but only {available} follow the start"
     )
-    if framing.ofdm is None:
-        marked = [span for span in marked if framing.fits(span[1] or recording.length - span[0])]
-        if framing.fits(recording.length - recording.first):
-            if any(
-                (start, count or recording.length - start)
-                != (recording.first, recording.length - recording.first)
-                for start, count in marked
-            ):
-                notify(
-                    ModelWarning(
-                        "the whole recording is taken as one frame, though an annotation marks a "
-                        f"part that could be one; {remedy}"
-                    )
-                )
-            return whole
-    if len(marked) > 1:
-        starts = ", ".join(str(start) for start, _ in marked[:10])
-        raise InputError(
-            f"the recording has {len(marked)} annotations (from samples {starts}); {remedy}"
-        )
-    return marked or whole
 
 
-def _is_ours(fields: Mapping[str, Any]) -> bool:
-    return str(fields.get("core:label", "")).strip().lower() == LABEL
+@dataclass(frozen=True)
+class _Cutter:
+    stream: Any
+    codebooks: SlotCodebooks
+    grid: ResourceGrid | None
+    description: Description
+    spacing_stated: bool
 
+    def _num_slots(self, place: int | None) -> int | None:
+        wanted = self.description.get("num_slots", place)
+        return None if wanted is None else as_count("num_slots", wanted, 1, limits.MAX_SLOTS)
 
-def annotated_fields(stored: Any) -> dict[str, Any]:
-    """Our fields in a recording's annotations."""
-    annotations = stored.annotations if isinstance(stored, Recording) else ()
-    pairs = (item for _, fields in annotations for item in fields.items())
-    return {
-        key.removeprefix(f"{LABEL}:"): value for key, value in pairs if key.startswith(f"{LABEL}:")
-    }
-
-
-def frames_in(
-    stored: Any, codebooks: SlotCodebooks, grid: ResourceGrid | None, setting: Setting
-) -> list[np.ndarray] | None:
-    """Each frame's rows ``[ΣN0, M]``; None if ``stored`` is no stream of samples."""
-    framing = _Framing(_ofdm(grid, setting), codebooks)
-    start, wanted = setting("start"), setting("num_slots")
-    if not isinstance(stored, Recording):
-        if framing.ofdm is None and start is None and wanted is None:
-            return None
-        stored = _Samples(stored, framing.samples(1))
-    spans = _spans(stored, framing) if start is None else [(start, None)]
-    frames = []
-    for begin, count in spans:
-        first = as_count("start", begin, 0, stored.length - 1)
-        available = stored.length - first
-        if wanted is not None:
-            num_slots = as_count("num_slots", wanted, 1, limits.MAX_SLOTS)
-        elif count is not None:
-            num_slots = max(framing.slots(as_count("core:sample_count", count), slack=True), 1)
-        elif (
-            framing.ofdm is None and not framing.fits(available) and available > framing.samples(1)
-        ):
-            limits.check_bytes(f"a frame of {available} samples", 8 * available)
-            raise InputError(
-                f"the {available} samples from {first} on are no whole number of sub-slots of "
-                f"n0 = {codebooks[0].length}; say where the frame lies with --start and --num-slots"
-            )
-        else:
-            num_slots = max(framing.slots(available), 1)
-        limits.check_at_most("L (sub-slots; see --num-slots)", num_slots, limits.MAX_SLOTS)
-        if (needed := framing.samples(num_slots)) > available:
-            raise InputError(
-                f"{num_slots} sub-slot(s) need {needed} samples, but only {available} follow the "
-                "start"
-            )
-        if inside := [place for place in stored.breaks if first < place < first + needed]:
+    def _check_breaks(self, start: int, count: int) -> None:
+        if inside := [place for place in self.stream.breaks if start < place < start + count]:
             notify(
                 ModelWarning(
                     f"the recording lost samples or was retuned at sample {inside[0]}, inside the "
                     "frame; check --start"
                 )
             )
-        rows = stored.read(first, needed)
-        if framing.ofdm is not None:
-            rows = framing.ofdm.demodulate(rows, num_slots).flatten(0, 1).numpy()
-        frames.append(rows)
-    return frames
+
+    def samples(self, num_slots: int) -> int:
+        """Without a layout, the sub-slots' rows lie back to back."""
+        return sum(self.codebooks[position].length for position in range(num_slots))
+
+    def _slots(self, count: int) -> int:
+        books = self.codebooks
+        return max(count // books[0].length, 1) if books.shared else len(books.all)
+
+    def fits(self, count: int) -> bool:
+        return count > 0 and self.samples(min(self._slots(count), limits.MAX_SLOTS + 1)) == count
+
+    def rows(self, start: int, count: int | None) -> Cut:
+        """The frame at ``start`` of a stream without a layout."""
+        available, num_slots = self.stream.length - start, self._num_slots(start)
+        if not (num_slots or count or self.fits(available)) and available > self.samples(1):
+            limits.check_bytes(f"a frame of {available} samples", 8 * available)
+            raise InputError(
+                f"the {available} samples from {start} on are no whole number of sub-slots of n0 = "
+                f"{self.codebooks[0].length}; say where the frame lies with --start and --num-slots"
+            )
+        num_slots = num_slots or self._slots(available if count is None else count)
+        limits.check_at_most("L (sub-slots; see --num-slots)", num_slots, limits.MAX_SLOTS)
+        if (needed := self.samples(num_slots)) > available:
+            raise _too_short(num_slots, needed, available)
+        self._check_breaks(start, needed)
+        return Cut(self.stream.read(start, needed), start)
+
+    def layout(self, place: int | None) -> Ofdm:
+        stated = ((name, self.description.get(name, place)) for name in _LAYOUT)
+        values = {name: value for name, value in stated if value is not None}
+        missing = [name for name in REQUIRED if name not in values]
+        if self.grid is None or missing:
+            names = missing if self.grid else ["grid", *missing]
+            flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
+            raise InputError(f"a time-domain recording also needs {flags}")
+        return Ofdm(self.grid, **values)
+
+    def _inquiries(self, place: int | None) -> list[Inquiry]:
+        """The ways to read the stream, the likeliest first.
+
+        Many recordings state a rate that is a placeholder, and many layouts state no spacing. So
+        unless the caller gives the rate, the samples are tried both resampled and as they are.
+        """
+        ofdm, get = self.layout(place), self.description.get
+        radios = [Radio(self.stream, ofdm, swap_iq=as_flag("swap_iq", get("swap_iq") or False))]
+        if (rate := get("sample_rate_hz")) is not None:
+            radios = [replace(radios[0], ratio=rate_ratio(as_positive("sample rate", rate), ofdm))]
+        elif isinstance(rate := self.stream.sample_rate_hz, int | float) and rate > 0:
+            try:
+                resampled = replace(radios[0], ratio=rate_ratio(rate, ofdm))
+            except InputError:
+                resampled = radios[0]
+            if resampled.ratio != 1:
+                radios.insert(0 if self.spacing_stated else 1, resampled)
+        if (offset := get("carrier_offset_hz", place)) is not None:
+            half = ofdm.sample_rate_hz / 2
+            offset = as_number("carrier_offset_hz", offset, -half, half)
+        tuned = [
+            fields.get("core:frequency")
+            for at, fields in self.stream.captures
+            if at <= (place or self.stream.first)
+        ]
+        carrier = next(
+            (hz for hz in tuned[::-1] if isinstance(hz, int | float) and abs(hz) < 1e12), None
+        )
+        return [Inquiry(r, self.codebooks, self._num_slots(place), offset, carrier) for r in radios]
+
+    def _with_length(self, inquiry: Inquiry, start: int, count: int | None) -> Inquiry:
+        """With L from the annotation or the end of the stream, unless it is stated."""
+        radio, ofdm, available = inquiry.radio, inquiry.radio.ofdm, inquiry.radio.available(start)
+        # An annotation drawn by hand may end a little early.
+        marked = available if count is None else round(count * radio.ratio) + ofdm.fft_size // 2
+        return replace(inquiry, num_slots=inquiry.num_slots or max(ofdm.slots_in(marked), 1))
+
+    def demodulated(self, spans: list[tuple[int, int | None]], assumed: bool) -> Iterator[Cut]:
+        """The frames at these starts. The first without codewords is looked into."""
+        explained = False
+        for start, count in spans:
+            ways = [self._with_length(way, start, count) for way in self._inquiries(start)]
+            whole = [way for way in ways if way.length <= way.radio.available(start)]
+            if not whole:
+                raise _too_short(ways[0].slots, ways[0].length, ways[0].radio.available(start))
+            sound = next((way for way in whole if way.shows_codewords(start)), None)
+            way = sound or whole[0]
+            limits.check_at_most("L (sub-slots; see --num-slots)", way.slots, limits.MAX_SLOTS)
+            self._check_breaks(start, way.radio.recorded(way.length))
+            y = way.radio.demodulate(start, way.slots, way.offset_hz or 0.0)
+            if sound is None and not explained:
+                # The end of the stream says nothing of the length of a frame elsewhere.
+                stated = way.num_slots if count else self._num_slots(start)
+                notify(warning := replace(way, num_slots=stated).at_start(y, start, assumed))
+                explained = warning is not None
+            yield Cut(y.flatten(0, 1).numpy(), start)
+
+    def _found(self, way: Inquiry, frame: Alignment) -> Cut:
+        radio, ofdm = way.radio, way.radio.ofdm
+        self._check_breaks(frame.start, radio.recorded(ofdm.num_samples(frame.num_slots)))
+        offset_hz = frame.offset * ofdm.grid.subcarrier_spacing_hz
+        y = radio.demodulate(frame.start, frame.num_slots, offset_hz, min(ofdm.prefix) // 2)
+        return Cut(y.flatten(0, 1).numpy(), frame.start, offset_hz)
+
+    def searched(self) -> list[Cut]:
+        """Every frame that a search finds."""
+        ways, searches = self._inquiries(None), []
+        for way in ways:
+            searches.append(search := way.search())
+            frames = list(search.frames())
+            if frames or search.cut:
+                for warning in _remarks(way, search, frames):
+                    notify(warning)
+                return [self._found(way, frame) for frame in frames]
+        notify(ways[0].without_frames(searches[0].bursts))
+        return []
+
+
+def _remarks(way: Inquiry, search: Search, frames: list[Alignment]) -> Iterator[UuraWarning]:
+    for frame in search.cut:
+        yield UuraWarning(
+            f"the recording holds only part of the frame at about sample {frame.start}, which is "
+            "left out"
+        )
+    if frames and (phase := way.phase_term(way.radio, frames[0])[1]):
+        yield SignalWarning(f"messages may be lost and the offsets are wrong, since {phase}")
+    if unsure := [frame.start for frame in frames if frame.ambiguous]:
+        yield ModelWarning(
+            f"another carrier offset fits the frame at sample {unsure[0]} as well, with other "
+            "codewords, so its messages may be wrong. Sorted DFT rows allow that: pass "
+            "--carrier-offset-hz, or use shuffled rows"
+        )
+
+
+def frames_in(
+    stored: Any,
+    codebooks: SlotCodebooks,
+    grid: ResourceGrid | None,
+    description: Description,
+    spacing_stated: bool,
+) -> list[Cut] | None:
+    """Each frame of ``stored``; None if that is no stream of samples."""
+    start = description.get("start")
+    search = isinstance(start, str) and start == "auto"
+    in_time = search or any(map(description.mentions, _LAYOUT))
+    in_time = in_time or any(description.given.get(key) for key in _NEED_A_LAYOUT)
+    cutter = _Cutter(stored, codebooks, grid, description, spacing_stated)
+    if not isinstance(stored, Recording):
+        if not in_time and start is None and description.get("num_slots") is None:
+            return None
+        least = cutter.layout(None).num_samples(1) if in_time else cutter.samples(1)
+        cutter = replace(cutter, stream=_Samples(stored, least))
+    if search:
+        return cutter.searched()
+    stream = cutter.stream
+    spans: list[tuple[int, int | None]] = [(start, None)]
+    if start is None:
+        spans = frame_spans(stream, description.marks, None if in_time else cutter.fits)
+    assumed = not spans
+    spans = [
+        (as_count("start", s, 0, stream.length - 1), n) for s, n in spans or [(stream.first, None)]
+    ]
+    if in_time:
+        return list(cutter.demodulated(spans, assumed))
+    return [cutter.rows(*span) for span in spans]

@@ -8,29 +8,53 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from uura_torch.decoders.result import Result
 from uura_torch.errors import InputError
 from uura_torch.io.atomic import atomic_path, check_target, write_text
+from uura_torch.io.frames import Frame
 from uura_torch.io.tables import write_csv
 from uura_torch.io.versions import FORMAT_VERSIONS
 from uura_torch.model.messages import ERASED, bit_strings
+from uura_torch.model.payload import FORMS, from_bits
+from uura_torch.model.scrambling import unscramble
+from uura_torch.support.checks import as_choice
 
 _SUFFIXES = (".json", ".csv", ".npz", ".mat")
+_TYPES = {
+    "frame": int,
+    "start": int,
+    "carrier_offset_hz": float,
+    "scrambled": bool,
+    "hex": str,
+    "text": str,
+}
+"""The fields that only some results have."""
 
 
-def _listed(result: Result, partial: bool) -> torch.Tensor:
-    return ((result.indices != ERASED).all(1) | partial).nonzero()[:, 0]
+def _listed(result: Result, partial: bool, scrambled: bool) -> dict[str, Tensor]:
+    rows = (result.indices != ERASED).all(1) | partial
+    return {
+        "indices": result.indices[rows],
+        "bits": unscramble(result.bits[rows]) if scrambled else result.bits[rows],
+        "gains": result.gains[rows],
+        "confidence": result.confidence[rows],
+    }
 
 
-def message_records(result: Result, partial: bool = False) -> list[dict[str, Any]]:
+def message_records(
+    result: Result, partial: bool = False, form: str = "bits", scrambled: bool = False
+) -> list[dict[str, Any]]:
     """One dict per whole message; with ``partial`` also per row with erased sub-blocks."""
-    rows = _listed(result, partial)
+    listed = _listed(result, partial, scrambled)
+    bits = bit_strings(listed["bits"])
     columns = {
-        "indices": result.indices[rows].tolist(),
-        "bits": bit_strings(result.bits[rows]),
-        "gain": result.gains[rows].tolist(),
-        "confidence": result.confidence[rows].tolist(),
+        "indices": listed["indices"].tolist(),
+        "bits": bits,
+        "gain": listed["gains"].tolist(),
+        "confidence": listed["confidence"].tolist(),
+        form: [from_bits(each, form) for each in bits],
     }
     return [
         dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)
@@ -44,27 +68,59 @@ def check_result_path(path: Path, overwrite: bool) -> None:
     check_target(path, overwrite)
 
 
+def _frame_fields(frames: Sequence[Frame]) -> dict[str, list[Any]]:
+    """What each frame adds to its messages."""
+    names = ["scrambled"] * any(frame.scrambled for frame in frames)
+    if frames and all(frame.carrier_offset_hz is not None for frame in frames):
+        names += ["start", "carrier_offset_hz"]
+    return {name: [getattr(frame, name) for frame in frames] for name in names}
+
+
+def _save_arrays(path: Path, arrays: dict[str, Any], overwrite: bool) -> None:
+    with atomic_path(path, overwrite) as temporary:
+        if path.suffix.lower() == ".npz":
+            np.savez(temporary, **arrays)
+            return
+        import scipy.io
+
+        # The rows of a character matrix are padded with blanks, which would change a text.
+        cells = {"text": arrays["text"].astype(object)} if "text" in arrays else {}
+        scipy.io.savemat(temporary, {**arrays, **cells}, oned_as="column")
+
+
 def save_result(
     path: str | os.PathLike[str],
     result: Result | Sequence[Result],
     overwrite: bool = False,
     partial: bool = False,
+    *,
+    form: str = "bits",
+    frames: Frame | Sequence[Frame] = (),
 ) -> None:
     """Write the messages atomically, in the format that the suffix names.
 
     Given the results of several frames, each message also gets its ``frame``, counted from 0.
+    ``form`` adds each message as ``hex`` or ``text``. Given the ``frames`` that were decoded,
+    scrambled messages are saved as their payloads, and those of a search with its findings.
     """
     path, several = Path(path), not isinstance(result, Result)
     results = [result] if isinstance(result, Result) else list(result)
+    frames = [frames] if isinstance(frames, Frame) else frames
     check_result_path(path, overwrite)
-    if len({each.bits.shape[1] for each in results}) != 1:
-        raise InputError("results are saved together only if their messages have one length")
-    version, suffix = FORMAT_VERSIONS["result"] if several else 1, path.suffix.lower()
+    suffix, form = path.suffix.lower(), as_choice("form", form, FORMS)
+    if frames and len(frames) != len(results):
+        raise InputError(f"there are {len(frames)} frames for {len(results)} results")
+    fields = _frame_fields(frames)
+    version = FORMAT_VERSIONS["result"] if fields or form != "bits" else 2 if several else 1
+    if several:
+        fields["frame"] = list(range(len(results)))
+    scrambled = fields.get("scrambled", [False] * len(results))
     records = [
-        {**record, "frame": number} if several else record
+        {**record, **{name: values[number] for name, values in fields.items()}}
         for number, each in enumerate(results)
-        for record in message_records(each, partial)
+        for record in message_records(each, partial, form, scrambled[number])
     ]
+    extra = [name for name in _TYPES if name in (*fields, form)]
     if suffix == ".json":
         text = json.dumps({"format_version": version, "messages": records})
         write_text(path, text + "\n", overwrite)
@@ -74,25 +130,21 @@ def save_result(
             {**r, "indices": " ".join(map(str, r["indices"])), "format_version": version}
             for r in records
         ]
-        columns = "bits", "indices", "gain", "confidence", *["frame"] * several, "format_version"
+        columns = "bits", "indices", "gain", "confidence", *extra, "format_version"
         write_csv(path, table, columns, overwrite)
         return
-    arrays: dict[str, Any] = {
-        name: torch.cat([getattr(each, name)[_listed(each, partial)] for each in results]).numpy(
-            force=True
+    if len({each.bits.shape[1] for each in results}) > 1:
+        raise InputError(
+            f"results are saved together as {suffix} only if their messages have one length; "
+            "use .json or .csv"
         )
+    listed = [_listed(each, partial, flag) for each, flag in zip(results, scrambled, strict=True)]
+    arrays: dict[str, Any] = {
+        name: torch.cat([each[name] for each in listed]).numpy(force=True)
+        if listed
+        else np.zeros(0)
         for name in ("indices", "bits", "gains", "confidence")
     }
-    arrays.update(
-        bit_strings=np.array([record["bits"] for record in records], dtype=str),
-        format_version=version,
-    )
-    if several:
-        arrays["frame"] = np.array([record["frame"] for record in records], dtype=int)
-    with atomic_path(path, overwrite) as temporary:
-        if suffix == ".npz":
-            np.savez(temporary, **arrays)
-        else:
-            import scipy.io
-
-            scipy.io.savemat(temporary, arrays, oned_as="column")
+    arrays.update({name: np.array([r[name] for r in records], _TYPES[name]) for name in extra})
+    arrays.update(bit_strings=np.array([r["bits"] for r in records], str), format_version=version)
+    _save_arrays(path, arrays, overwrite)

@@ -2,7 +2,7 @@
 
 from uura_torch.errors import InputError
 
-FORMAT_VERSIONS = {"frame": 2, "result": 2, "config": 3, "checkpoint": 2, "run": 3}
+FORMAT_VERSIONS = {"frame": 3, "result": 3, "config": 3, "checkpoint": 2, "run": 3}
 
 
 def check_version(kind: str, found: object) -> None:

@@ -23,7 +23,12 @@ def waveform_paths(path: Path) -> tuple[Path, Path]:
 
 
 def save_waveform(
-    path: Path, samples: Tensor, codebook: Codebook, ofdm: Ofdm, overwrite: bool = False
+    path: Path,
+    samples: Tensor,
+    codebook: Codebook,
+    ofdm: Ofdm,
+    overwrite: bool = False,
+    scrambled: bool = False,
 ) -> Path:
     """Write ``samples [N]`` as SigMF, with all that a receiver needs; return the metadata file."""
     from sigmf import SigMFFile
@@ -31,13 +36,17 @@ def save_waveform(
     data, meta = waveform_paths(path)
     for target in (data, meta):
         check_target(target, overwrite)
+    # A release that knows neither of these would give wrong bits, so it must refuse the file.
+    newer = {"nr_phase_hz": ofdm.nr_phase_hz, "scrambled": scrambled}
+    version = FORMAT_VERSIONS["frame"] if any(newer.values()) else 2
     ours = {
-        **{name: value for name, value in asdict(ofdm).items() if name != "grid"},
+        **{name: value for name, value in asdict(ofdm).items() if name not in ("grid", *newer)},
+        **{name: value for name, value in newer.items() if value},
         "prefix": list(ofdm.prefix),
         "grid_shape": [ofdm.grid.num_subcarriers, ofdm.grid.num_symbols],
         "grid_spacing_hz": ofdm.grid.subcarrier_spacing_hz,
         "num_slots": ofdm.slots_in(len(samples)),
-        "format_version": FORMAT_VERSIONS["frame"],
+        "format_version": version,
     }
     if isinstance(codebook, DFTCodebook) and (codebook.energy == 1).all():
         ours.update(codebook_rows=codebook.rows.tolist(), codebook_size=codebook.size)
@@ -45,7 +54,7 @@ def save_waveform(
         "core:datatype": "cf32_le",
         "core:sample_rate": ofdm.sample_rate_hz,
         "core:recorder": f"uura_torch {__version__}",
-        "core:extensions": [{"name": LABEL, "version": "2.0.0", "optional": True}],
+        "core:extensions": [{"name": LABEL, "version": f"{version}.0.0", "optional": True}],
         **{f"{LABEL}:{name}": value for name, value in ours.items()},
     }
     with atomic_path(meta, overwrite) as new_meta, atomic_path(data, overwrite) as new_data:

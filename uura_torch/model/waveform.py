@@ -1,5 +1,6 @@
 """OFDM with a cyclic prefix: between sub-slots on a resource grid and samples in time."""
 
+import math
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -12,7 +13,7 @@ from uura_torch.model.codebook import as_codebook
 from uura_torch.model.grid import ResourceGrid, as_grid
 from uura_torch.model.messages import bits_to_indices
 from uura_torch.support import limits
-from uura_torch.support.checks import as_count, as_integers, as_tensor
+from uura_torch.support.checks import as_count, as_integers, as_number, as_tensor
 
 _MAX_FFT_SIZE = 2**20
 
@@ -29,6 +30,8 @@ class Ofdm:
     """The grid's lowest subcarrier: 0 is the carrier, and negative ones lie below it."""
     gap_symbols: int = 0
     """Idle symbols between sub-slots."""
+    nr_phase_hz: float = 0.0
+    """f₀ of 5G's term exp(-2πi·f₀·t), with t the end of a symbol's prefix (TS 38.211, 5.4)."""
 
     def __post_init__(self) -> None:
         grid = as_grid(self.grid)
@@ -44,6 +47,7 @@ class Ofdm:
                 "first_subcarrier", self.first_subcarrier, -size, size - 1
             ),
             "gap_symbols": as_count("gap_symbols", self.gap_symbols, 0, 10**6),
+            "nr_phase_hz": as_number("nr_phase_hz", self.nr_phase_hz, -1e12, 1e12),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -66,6 +70,16 @@ class Ofdm:
     def _bins(self) -> Tensor:
         return (self.first_subcarrier + torch.arange(self.grid.num_subcarriers)) % self.fft_size
 
+    def bodies(self, num_slots: int) -> Tensor:
+        """``[L, symbols]``: the first sample after each prefix."""
+        ends = self._symbol_starts(self._symbols(num_slots) + 1)
+        return ends.view(num_slots, -1) - self.fft_size
+
+    def phases(self, bodies: Tensor) -> Tensor:
+        """The factor of 5G's phase term on the symbols at ``bodies``."""
+        cycles = bodies.double() * (self.nr_phase_hz / self.sample_rate_hz % 1)
+        return torch.exp(-2j * math.pi * cycles)
+
     def num_samples(self, num_slots: int) -> int:
         """The length of a frame of ``num_slots`` sub-slots."""
         return int(self._symbol_starts(self._symbols(num_slots)[-1] + 1))
@@ -87,6 +101,7 @@ class Ofdm:
         symbols, samples = self._symbols(len(values)), values.new_zeros(total, count)
         spectra = values.new_zeros(len(symbols), self.fft_size, count)
         spectra[:, self._bins()] = values.reshape(len(symbols), -1, count)
+        spectra *= self.phases(self.bodies(len(values))).view(-1, 1, 1)
         spans = (self._symbol_starts(symbols + shift).tolist() for shift in (0, 1))
         for body, start, end in zip(
             torch.fft.ifft(spectra, dim=1, norm="ortho"), *spans, strict=True
@@ -107,13 +122,11 @@ class Ofdm:
                 f"{wanted} sub-slot(s) need {self.num_samples(wanted)} samples, but only "
                 f"{len(samples)} follow the start"
             )
-        ends = self._symbol_starts(self._symbols(wanted) + 1).tolist()
-        bins = self._bins().to(samples.device)
-        spectra = [
-            torch.fft.fft(samples[end - self.fft_size : end] * (1 + 0j), dim=0, norm="ortho")[bins]
-            for end in ends
-        ]
-        return torch.cat(spectra).view(wanted, self.grid.size, -1)
+        bodies, bins = self.bodies(wanted).flatten(), self._bins().to(samples.device)
+        windows = (samples[first : first + self.fft_size] * (1 + 0j) for first in bodies.tolist())
+        spectra = torch.stack([torch.fft.fft(each, dim=0, norm="ortho")[bins] for each in windows])
+        spectra *= self.phases(bodies).conj().to(spectra).view(-1, 1, 1)
+        return spectra.view(wanted, self.grid.size, -1)
 
 
 def encode(bits: Any, codebook: Any, ofdm: Ofdm) -> Tensor:

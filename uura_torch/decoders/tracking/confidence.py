@@ -49,4 +49,4 @@ class Doubts(NamedTuple):
 
 # From `python -m train.calibrate`.
 PROVISIONAL = (0.460, -0.441, 0.724, 2.671)
-FINAL = (0.453, -0.427, 0.471, 2.249)
+FINAL = (0.457, -0.447, 0.486, 2.316)

@@ -1,0 +1,80 @@
+"""``uura encode``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from uura_torch.cli.arguments import a_path, force_option, form_option, ofdm_options
+from uura_torch.errors import RangeWarning
+from uura_torch.model.payload import to_bits
+
+
+@click.command()
+@click.argument("message")
+@click.argument("file", type=a_path, metavar="FILE.sigmf-meta")
+@form_option
+@click.option("--scramble", is_flag=True, help="Mix the bits, so that payloads may be alike.")
+@ofdm_options(
+    {
+        "--grid": "12x8",
+        "--fft-size": 128,
+        "--prefix": "9",
+        "--gap-symbols": 0,
+        "--spacing-hz": 30e3,
+        "--nr-phase-hz": 0.0,
+        "--num-slots": 8,
+    }
+)
+@click.option("--peak", type=float, help="Scale the largest sample to this; full scale is 1.")
+@click.option("--codebook", type=a_path, help="A file with the codebook [default: shuffled DFT].")
+@click.option("--codebook-size", type=int, help="2^J [default: the file's, or 4096].")
+@force_option
+def encode(
+    message: str,
+    file: Path,
+    form: str,
+    scramble: bool,
+    peak: float | None,
+    grid: str,
+    num_slots: int,
+    spacing_hz: float,
+    codebook: Path | None,
+    codebook_size: int | None,
+    force: bool,
+    **layout: Any,
+) -> None:
+    """Turn one user's MESSAGE into an OFDM waveform, centred on the carrier by default."""
+    from dataclasses import replace
+
+    from uura_torch.io.stored_codebooks import default_codebook, load_codebook
+    from uura_torch.io.waveforms import save_waveform
+    from uura_torch.model import scrambling, waveform
+    from uura_torch.model.grid import as_grid
+    from uura_torch.support import limits
+    from uura_torch.support.checks import as_count, as_number
+    from uura_torch.support.notices import notify
+
+    shape = replace(as_grid(grid), subcarrier_spacing_hz=spacing_hz)
+    if layout["first_subcarrier"] is None:
+        layout["first_subcarrier"] = -(shape.num_subcarriers // 2)
+    ofdm = waveform.Ofdm(shape, **layout)
+    if codebook is None:
+        words = default_codebook(shape, codebook_size)
+    else:
+        words = load_codebook(codebook, size=codebook_size)
+    length = as_count("--num-slots", num_slots, 1, limits.MAX_SLOTS) * words.num_bits
+    bits = to_bits(message, form, length)
+    samples = waveform.encode(scrambling.scramble(bits) if scramble else bits, words, ofdm)
+    if peak is not None:
+        samples *= as_number("--peak", peak, 1e-30, 1e30) / samples.abs().max()
+    written = save_waveform(file, samples, words, ofdm, force, scramble)
+    largest, rate = float(samples.abs().max()), ofdm.sample_rate_hz / 1e6
+    click.echo(f"wrote {written}: {len(samples)} samples at {rate:g} MHz, peak {largest:.2f}")
+    if peak is None and largest > 1:
+        notify(
+            RangeWarning(
+                f"the peak of {largest:.2f} is over a radio's full scale of 1, where samples clip: "
+                "pass --peak 0.9"
+            )
+        )

@@ -1,0 +1,227 @@
+"""Why a recording's signal shows no codewords: each usual cause is undone in turn, and tried."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+from uura_torch.detectors.spectrum import fit_channels
+from uura_torch.errors import SignalWarning
+from uura_torch.frontend.alignment import SURE, Alignment, holds_codewords, offset_step
+from uura_torch.frontend.evidence import Excerpt, beams_of
+from uura_torch.frontend.radio import Radio
+from uura_torch.frontend.search import Search
+from uura_torch.frontend.spectrum import Loudest, loudest
+from uura_torch.model.codebook import abs2
+from uura_torch.model.slot_codebooks import SlotCodebooks
+from uura_torch.support.notices import collect
+
+_NEAR, _FAR = 2, 2000
+"""In frames: how far to look around a stated start, and past one that was only assumed."""
+_RATES = (2, Fraction(1, 2), 4)
+_USUAL_SLOTS = 8
+_BETTER = 1.05
+_NONE_FITS = (
+    "the recording holds a signal on the frame's subcarriers, but no codeword shows in it, and none "
+    "of the usual causes fits (swapped I and Q, the symbols' phase, the start, the carrier offset, "
+    "the subcarriers, the sample rate): check the codebook, --grid, --fft-size and --prefix. It may "
+    "also be another system's signal, or too many users"
+)
+
+
+def _comes_from_somewhere(y: Tensor) -> bool:
+    """Whether the antennas of ``y [L, n0, M]`` agree more than noise does."""
+    rows = torch.nn.functional.normalize(y.flatten(0, 1).to(torch.complex128), dim=0, eps=1e-300)
+    edge = (1 + math.sqrt(rows.shape[1] / len(rows))) ** 2
+    return bool(torch.linalg.matrix_norm(rows, 2) ** 2 > 1.25 * edge)
+
+
+@dataclass(frozen=True)
+class Inquiry:
+    """A recording as it was described."""
+
+    radio: Radio
+    codebooks: SlotCodebooks
+    num_slots: int | None
+    offset_hz: float | None
+    carrier_hz: float | None
+    """The frequency that the recording says it was tuned to."""
+
+    @property
+    def _spacing(self) -> float:
+        return self.radio.ofdm.grid.subcarrier_spacing_hz
+
+    @property
+    def slots(self) -> int:
+        """L, or a usual value if it is not known."""
+        return self.num_slots or _USUAL_SLOTS
+
+    @property
+    def length(self) -> int:
+        """Of a frame, in samples of the layout."""
+        return self.radio.ofdm.num_samples(self.slots)
+
+    def _frames(self, count: int) -> int:
+        return self.radio.recorded(count * self.length)
+
+    def search(self) -> Search:
+        """A search of the recording as it was described."""
+        offset = None if self.offset_hz is None else self.offset_hz / self._spacing
+        return Search(self.radio, self.codebooks, self.num_slots, offset)
+
+    def shows_codewords(self, start: int) -> bool:
+        """Whether a frame lies at ``start`` as described."""
+        ofdm, slots = self.radio.ofdm, min(self.slots, _USUAL_SLOTS)
+        samples = self.radio.read(start, ofdm.num_samples(slots) + max(ofdm.prefix)) * (1 + 0j)
+        y = self.radio.demodulate(start, slots, self.offset_hz or 0.0).flatten(0, 1)
+        rows = y.to(torch.complex128)
+        beams = samples @ beams_of(rows.mH @ rows, ofdm.grid.size).to(samples)
+        excerpt = Excerpt.of(beams, ofdm, self.codebooks, slots)
+        return holds_codewords(excerpt, (self.offset_hz or 0.0) / self._spacing)
+
+    def _search(self, radio: Radio, first: int, last: int) -> tuple[Alignment | None, list[int]]:
+        # An offset that was given may be the mistake, unless it lies beyond any search.
+        offset = (self.offset_hz or 0.0) / self._spacing
+        known = offset if abs(offset) > 0.5 else None
+        search = Search(radio, self.codebooks, self.num_slots, known, most_bursts=2)
+        found = next(search.frames(max(first, 0), last), None)
+        return found or next(iter(search.cut), None), search.bursts
+
+    def _near(self, radio: Radio, place: int) -> Alignment | None:
+        reach = round(self._frames(_NEAR) * max(1, self.radio.ratio / radio.ratio))
+        return self._search(radio, place - reach, place + 2 * reach)[0]
+
+    def _others(self, band: Loudest | None) -> Iterator[tuple[Radio, str]]:
+        """The same samples under each other description, with what to say if that one fits."""
+        radio, ofdm = self.radio, self.radio.ofdm
+        remedy = "leave out" if radio.swap_iq else "pass"
+        yield (
+            replace(radio, swap_iq=not radio.swap_iq),
+            f"I and Q are swapped, which mirrors the spectrum: {remedy} --swap-iq",
+        )
+        seen = [] if band is None else [band.first_subcarrier + by for by in (0, -1, 1)]
+        beside = [ofdm.first_subcarrier + by for by in (-1, 1)]
+        for first in dict.fromkeys([*seen, *beside]):
+            if first != ofdm.first_subcarrier and abs(first) < ofdm.fft_size:
+                yield (
+                    replace(radio, ofdm=replace(ofdm, first_subcarrier=first)),
+                    f"the frame lies on other subcarriers: pass --first-subcarrier {first}",
+                )
+        for factor in _RATES:
+            rate = ofdm.sample_rate_hz / radio.ratio * factor
+            yield (
+                replace(radio, ratio=radio.ratio / factor),
+                f"the sample rate is another: pass --sample-rate {rate:.10g}",
+            )
+
+    def phase_term(self, radio: Radio, found: Alignment) -> tuple[Alignment, str | None]:
+        """What to say if 5G's phase term is described wrongly, and the frame once it is not."""
+        stated = radio.ofdm.nr_phase_hz
+        if stated or self.carrier_hz:
+            other = replace(radio.ofdm, nr_phase_hz=0.0 if stated else self.carrier_hz or 0.0)
+            rival = self._near(
+                replace(radio, ofdm=other), found.start + self._frames(_NEAR) - self._frames(1) // 2
+            )
+            if (
+                rival
+                and abs(rival.start - found.start) < self._frames(1) / 2
+                and rival.evidence > _BETTER * found.evidence + SURE
+            ):
+                if stated:
+                    return rival, "the symbols carry no phase term: leave out --nr-phase-hz"
+                flag = f"--nr-phase-hz {other.nr_phase_hz:.12g}"
+                return rival, f"the symbols carry 5G's phase term: pass {flag}"
+        if found.turns_only:
+            return found._replace(offset=(self.offset_hz or 0.0) / self._spacing), (
+                "the phase turns from symbol to symbol, as under 5G's phase term: pass "
+                "--nr-phase-hz with the devices' carrier frequency"
+            )
+        return found, None
+
+    def _warning(
+        self, radio: Radio, found: Alignment, cause: str | None, start: int | None
+    ) -> SignalWarning | None:
+        """All that differs between the frame that was ``found`` and the description."""
+        found, phase = self.phase_term(radio, found)
+        causes = [cause, phase]
+        if start is not None and abs(found.start - start) > radio.recorded(
+            max(radio.ofdm.prefix) + 1
+        ):
+            causes.append(
+                f"a frame starts at about sample {found.start}, not {start}: pass --start auto"
+                if found.start >= 0
+                else f"the frame began about {-found.start} samples before the recording did"
+            )
+        off = abs(found.offset - (self.offset_hz or 0.0) / self._spacing)
+        if off > 0.4 * offset_step(radio.ofdm) and (
+            start is not None or self.offset_hz is not None
+        ):
+            hz = found.offset * self._spacing
+            causes.append(f"the carrier frequency is off: pass --carrier-offset-hz {hz:.0f}")
+        text = "; and ".join(filter(None, causes))
+        return (
+            SignalWarning(f"the signal does not fit its description, since {text}")
+            if text
+            else None
+        )
+
+    def _by_other_causes(
+        self, place: int, band: Loudest | None, start: int | None
+    ) -> SignalWarning | None:
+        for radio, cause in self._others(band):
+            if (found := self._near(radio, place)) is not None:
+                return self._warning(radio, found, cause, start)
+        return None
+
+    def at_start(self, y: Tensor, start: int, assumed: bool) -> SignalWarning | None:
+        """For the frame ``y`` without codewords, from a ``start`` that was stated or ``assumed``."""
+        first = max(start - self._frames(_NEAR), 0)
+        last = min(start + self._frames(_FAR if assumed else 2 * _NEAR), self.radio.source.length)
+        found, bursts = self._search(self.radio, first, last)
+        if found is not None:
+            return self._warning(self.radio, found, None, start)
+        band, here = loudest(self.radio, first, last), _comes_from_somewhere(y)
+        if not (band or bursts or here):
+            return None
+        place = bursts[0] if bursts else band.place if band else start
+        if (named := self._by_other_causes(place, band, start)) is not None:
+            return named
+        if not (
+            here
+            or (assumed and bursts)
+            or (
+                band and band.on_the_grid and (assumed or abs(band.place - start) < self._frames(1))
+            )
+        ):
+            return None
+        # The decoders' own test sees weak users, and crowds, that a few beams do not.
+        slot = y[0].to(torch.complex128)
+        with collect():
+            fit = fit_channels(
+                slot / abs2(slot).mean().sqrt().clamp(min=1e-300),
+                self.codebooks[0],
+                self.radio.ofdm.grid,
+            )
+        return None if fit.informed else SignalWarning(_NONE_FITS)
+
+    def without_frames(self, bursts: list[int]) -> SignalWarning | None:
+        """For a search that found no frame, and these ``bursts``."""
+        first, last = 0, self.radio.source.length
+        if bursts:
+            first, last = (
+                max(bursts[0] - self._frames(1), 0),
+                min(bursts[0] + self._frames(2), last),
+            )
+        band = loudest(self.radio, first, last)
+        if not (band or bursts):
+            return None
+        place = bursts[0] if bursts or band is None else band.place
+        found = None if self.offset_hz is None else self._near(self.radio, place)
+        named = found and self._warning(self.radio, found, None, None)
+        named = named or self._by_other_causes(place, band, None)
+        return named or (
+            SignalWarning(_NONE_FITS) if bursts or (band and band.on_the_grid) else None
+        )
