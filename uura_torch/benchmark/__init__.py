@@ -5,7 +5,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from uura_torch.benchmark import comparisons, resources, scaling
+from uura_torch.benchmark import comparisons, resources, scaling, searching
 from uura_torch.benchmark.timing import Rows, describe_machine
 from uura_torch.errors import InputError
 from uura_torch.io.tables import write_csv
@@ -19,6 +19,7 @@ _SECTIONS = {
     "grid": comparisons.grid,
     "gradient": comparisons.gradient,
     "scaling": scaling.scaling,
+    "search": searching.search,
     "profile": resources.profile,
     "memory": resources.memory,
     "workers": resources.workers,

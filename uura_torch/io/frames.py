@@ -237,7 +237,7 @@ def load_frames(path: Paths, **reading: Unpack[Reading]) -> list[Frame]:
     grids = (_stored_grid(*source) for source in sources)
     grid = reading.get("grid") or next(filter(None, grids), None)
     if given is None and raw:
-        if not grid:
+        if not grid or reading.get("fft_size") is None:
             raise InputError(
                 "raw samples need --codebook, such as a file from `uura encode`, or else the "
                 "layout: --grid, --fft-size, --prefix and --first-subcarrier"

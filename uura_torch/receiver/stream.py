@@ -7,12 +7,13 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from uura_torch.decoders.base import Report, SubSlot
+from uura_torch.decoders.base import Estimate, Report, SubSlot
 from uura_torch.decoders.result import Result
 from uura_torch.detectors.mismatch import check_frame, check_sub_slot, real_valued
 from uura_torch.detectors.ml_batch import suits
+from uura_torch.detectors.sharing import shared_sub_blocks
 from uura_torch.detectors.spectrum import ChannelFit, fit_channels
-from uura_torch.errors import InputError, UuraWarning
+from uura_torch.errors import InputError, ModelWarning, UuraWarning
 from uura_torch.layers import Trace
 from uura_torch.model.codebook import total_energy
 from uura_torch.model.grid import ResourceGrid, as_grid
@@ -227,15 +228,27 @@ class Stream:
         num_rows = len(confidence) if explained else int((confidence > 0.99).sum())
         return check_frame(gammas, energies, progress.num_antennas, num_rows, counts)
 
+    def _sharing(self, progress: _Progress, estimate: Estimate, absent: bool) -> UuraWarning | None:
+        gammas = [
+            gamma * self._codebooks[n].energy.to(gamma) / (progress.unit * self._power(n))
+            for n, gamma in enumerate(progress.gamma)
+        ]
+        return shared_sub_blocks(gammas, float(estimate.confidence.sum()), absent)
+
     def _result(self, progress: _Progress, final: bool) -> Result:
         """Copies leave inference mode, so that callers get ordinary tensors."""
         with torch.inference_mode():
             provisional = self._decoder.read(progress.state)
             estimate = self._decoder.finish(progress.state) if final else provisional
-        for notice in estimate.notices:
-            notify(notice)
+        notices: list[UuraWarning | None] = list(estimate.notices)
         if final:
-            notify(self._frame_misfit(progress, estimate.confidence))
+            # Users who share a codeword look absent, or alike, to every other test.
+            notices.append(self._frame_misfit(progress, estimate.confidence))
+            absent = any(isinstance(notice, ModelWarning) for notice in notices)
+            shared = self._sharing(progress, estimate, absent)
+            notices = [shared] if shared else notices
+        for notice in notices:
+            notify(notice)
         dtype = progress.gamma[-1].dtype
         kept, emitted = (e.confidence >= self.min_confidence for e in (estimate, provisional))
         return Result(

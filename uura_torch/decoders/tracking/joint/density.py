@@ -207,5 +207,6 @@ def rough_scores(expected: Expected, seen: Seen, habits: Habits, cost: float) ->
     # A stranger may explain an excess. Among many users, that only counts where none fits.
     large = (form.amin(0) > 1.5 * count).nonzero()[:, 0] if len(form) > 4 * count else slice(None)
     form[:, large] = torch.minimum(form[:, large], _softened(form[:, large], count) + cost)
-    scores = form.add_(total.log_(), alpha=count).neg_().add_(empty)
+    # Many copies of one user can leave a covariance that rounding has made indefinite.
+    scores = form.add_(total.log_(), alpha=count).neg_().add_(empty).nan_to_num_(-math.inf)
     return scores if learned is None else torch.maximum(scores, learned.nan_to_num(-math.inf))

@@ -52,7 +52,7 @@ def _twins(verdict: Verdict, absences: Tensor) -> StitchingWarning | None:
         return None
     return StitchingWarning(
         f"{count} message(s) seem to share several sub-blocks with another, and are incomplete; "
-        "if payloads share a header, scramble them"
+        "if payloads share a header, send and decode them with --scramble"
     )
 
 
