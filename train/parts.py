@@ -14,26 +14,25 @@ from uura_torch.decoders.tracking.settings import PARTS
 _FAST, _FULL = "deployed: learned 120 km/h", "deployed: learned full power"
 _WHERE = {
     "refit": [_FAST],
-    "drop": [_FAST, _FULL],
+    "drop": [_FAST],
     "relink": [_FAST],
     "reassign": [_FAST],
     "shift": ["grid_harder: learned 48x2"],
     "pursue": [_FAST],
     "rematch": ["spatial: learned"],
     "spatial": [_FAST],
-    "colour": [_FULL, "noise: learned 3 interferers"],
-    "bursts": [_FULL, "noise: learned 3 interferers"],
-    "rebase": [_FAST, _FULL],
-    "common": [_FAST, "lookalikes: learned line of sight"],
-    "shared": [_FAST, _FULL],
-    "fragments": [_FAST, _FULL],
-    "shortcut": ["slow_fading: learned 0.9"],
+    "colour": [_FULL],
+    "bursts": ["noise: learned 3 interferers"],
+    "rebase": [_FULL],
+    "common": ["slow_fading: tracking 0.5"],
+    "shared": [_FAST],
+    "shortcut": ["slow_fading: tracking 0.9"],
 }
 
 
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
-@click.option("--frames", default=8, show_default=True, type=click.IntRange(1))
+@click.option("--frames", default=12, show_default=True, type=click.IntRange(1))
 @click.option("--workers", default=2, show_default=True, type=click.IntRange(1))
 def ablate(parts: Sequence[str], frames: int, workers: int) -> None:
     """Leave out each of PARTS, or of all parts, and show that beside the whole pass."""

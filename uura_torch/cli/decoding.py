@@ -1,6 +1,5 @@
 """``uura decode``."""
 
-import os
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -92,7 +91,7 @@ def decode(
     from uura_torch.receiver import api
     from uura_torch.receiver.registry import decoder_options
 
-    more = [each for each in settings if "=" not in each and ("." in each or os.path.isfile(each))]
+    more = [each for each in settings if "=" not in each and ("." in each or Path(each).is_file())]
     files, settings = [file, *map(Path, more)], tuple(each for each in settings if each not in more)
     options = {
         "decoder": decoder,

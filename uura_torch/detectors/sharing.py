@@ -40,7 +40,7 @@ def shared_sub_blocks(
 ) -> StitchingWarning | None:
     """From each sub-slot's γ, in noise units at power 1, and the messages likely to be right.
 
-    ``absent`` says that another test took users for absent. That stands unless the power refutes it.
+    ``absent`` says that another test took users for absent. Only the power can refute that.
     """
     active = [gamma.nonzero()[:, 0] for gamma in gammas]
     gains = [
@@ -59,7 +59,7 @@ def shared_sub_blocks(
     if not shared:
         return None
     return StitchingWarning(
-        f"the messages share sub-blocks (in sub-slot {', '.join(map(str, shared[:12]))}), as a common "
-        "header or zero padding makes them, so users collide and messages are lost: send and decode "
-        "with --scramble (ut.scramble and ut.unscramble)"
+        f"the messages share sub-blocks (in sub-slot {', '.join(map(str, shared[:12]))}), as a "
+        "common header or zero padding makes them, so users collide and messages are lost: send "
+        "and decode with --scramble (ut.scramble and ut.unscramble)"
     )

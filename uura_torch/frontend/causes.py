@@ -25,10 +25,10 @@ _RATES = (2, Fraction(1, 2), 4)
 _USUAL_SLOTS = 8
 _BETTER = 1.05
 _NONE_FITS = (
-    "the recording holds a signal on the frame's subcarriers, but no codeword shows in it, and none "
-    "of the usual causes fits (swapped I and Q, the symbols' phase, the start, the carrier offset, "
-    "the subcarriers, the sample rate): check the codebook, --grid, --fft-size and --prefix. It may "
-    "also be another system's signal, or too many users"
+    "the recording holds a signal on the frame's subcarriers, but no codeword shows in it, and "
+    "none of the usual causes fits (swapped I and Q, the symbols' phase, the start, the carrier "
+    "offset, the subcarriers, the sample rate): check the codebook, --grid, --fft-size and "
+    "--prefix. It may also be another system's signal, or too many users"
 )
 
 
@@ -162,11 +162,7 @@ class Inquiry:
             hz = found.offset * self._spacing
             causes.append(f"the carrier frequency is off: pass --carrier-offset-hz {hz:.0f}")
         text = "; and ".join(filter(None, causes))
-        return (
-            SignalWarning(f"the signal does not fit its description, since {text}")
-            if text
-            else None
-        )
+        return SignalWarning(f"the signal is not as described, since {text}") if text else None
 
     def _by_other_causes(
         self, place: int, band: Loudest | None, start: int | None
@@ -177,7 +173,7 @@ class Inquiry:
         return None
 
     def at_start(self, y: Tensor, start: int, assumed: bool) -> SignalWarning | None:
-        """For the frame ``y`` without codewords, from a ``start`` that was stated or ``assumed``."""
+        """For a frame ``y`` without codewords, whose ``start`` was stated or ``assumed``."""
         first = max(start - self._frames(_NEAR), 0)
         last = min(start + self._frames(_FAR if assumed else 2 * _NEAR), self.radio.source.length)
         found, bursts = self._search(self.radio, first, last)

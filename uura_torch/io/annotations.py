@@ -40,7 +40,7 @@ def marks_of(recording: Any) -> list[Mark]:
 
 @dataclass(frozen=True)
 class Description:
-    """Each setting comes from the caller, an annotation at that place, or the recording's header."""
+    """Each setting comes from the caller, else an annotation at that place, else a header."""
 
     given: Mapping[str, Any]
     marks: Sequence[Mark]

@@ -50,7 +50,7 @@ def _archive(path: Path) -> tuple[Store, list[str]]:
             # Each read of a compressed file begins at its first byte.
             if reads[name] == _READS_IN_PLACE and members[name].size <= limits.MAX_BYTES:
                 file.seek(0)
-                unpacked[name] = copies.enter_context(tempfile.TemporaryFile())
+                unpacked[name] = copies.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
                 shutil.copyfileobj(file, unpacked[name])
 
     weakref.finalize(opened, copies.close)

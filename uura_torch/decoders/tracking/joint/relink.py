@@ -15,7 +15,7 @@ from uura_torch.decoders.tracking.joint.outlook import Outlook
 from uura_torch.decoders.tracking.joint.scores import NEVER, scores_of
 from uura_torch.decoders.tracking.joint.users import Users
 from uura_torch.decoders.tracking.rows import at
-from uura_torch.decoders.tracking.settings import FRAGMENT, WORST_LINK
+from uura_torch.decoders.tracking.settings import WORST_LINK
 from uura_torch.layers.state import map_tensors
 from uura_torch.model.messages import ERASED
 
@@ -38,7 +38,6 @@ def relink(frame: Frame, users: Users, outlook: Outlook, habits: Habits) -> tupl
     """
     count, num_slots = users.trust.shape
     stay = torch.arange(count, device=users.trust.device)
-    fragment = FRAGMENT * frame.settings.uses("fragments")
     sources, certainty = [stay], users.trust.new_ones(count)
     for cut in range(1, num_slots if count > 1 and frame.settings.uses("relink") else 0):
         onward = _link_scores(frame, cut, outlook.past, outlook.seen, users.trust, habits)
@@ -50,9 +49,7 @@ def relink(frame: Frame, users: Users, outlook: Outlook, habits: Habits) -> tupl
             group = side.unique(dim=0, return_inverse=True)[1]
             same = (group[:, None] == group) & (side != ERASED).any(1)
             links = links.masked_fill(same.fill_diagonal_(False), WORST_LINK)
-        # Two pieces that make one whole message save the bits of the other.
-        heads, rest = users.trust[:, :cut].mean(1), users.trust[:, cut:].mean(1)
-        favoured = links + torch.eye(count).to(links) + fragment * heads[:, None] * rest
+        favoured = links + torch.eye(count).to(links)
         if (favoured.argmax(1) != stay).any():
             tails = best_match(favoured, 25 * WORST_LINK)
         certainty *= match_probability(links, tails, 5 * WORST_LINK)[sources[-1]]
