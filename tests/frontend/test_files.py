@@ -101,7 +101,16 @@ def test_saved_files_carry_the_payload_in_its_form(uura, tmp_path):
     text, path = "=1+1, a ", tmp_path / "tx.sigmf-meta"
     uura("encode", "--scramble", "--form", "text", text, path)
     for suffix in ("json", "csv", "npz", "mat"):
-        uura("decode", path, "--form", "text", "-o", tmp_path / f"m.{suffix}")
+        uura(
+            "decode",
+            path,
+            "--form",
+            "text",
+            "--decoder",
+            "tracking",
+            "-o",
+            tmp_path / f"m.{suffix}",
+        )
     (message,) = json.loads((tmp_path / "m.json").read_text())["messages"]
     assert message["text"] == text and message["scrambled"]
     sent = ut.scramble([int(bit) for bit in message["bits"]])
@@ -109,7 +118,10 @@ def test_saved_files_carry_the_payload_in_its_form(uura, tmp_path):
     assert next(csv.DictReader((tmp_path / "m.csv").read_text().splitlines()))["text"] == f"'{text}"
     assert np.load(tmp_path / "m.npz")["text"].tolist() == [text]
     assert scipy.io.loadmat(tmp_path / "m.mat", simplify_cells=True)["text"] == text
-    assert text not in uura("decode", path, "--form", "text", "--no-scramble")[1]
+    assert (
+        text
+        not in uura("decode", path, "--form", "text", "--decoder", "tracking", "--no-scramble")[1]
+    )
 
 
 def test_a_saved_frame_stays_scrambled_and_only_then_needs_version_3(uura, tmp_path):

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import uura_torch as ut
-from uura_torch.frontend.evidence import codeword_evidence
+from uura_torch.frontend.evidence import codeword_energies, codeword_evidence
 from uura_torch.io.formats.streams import Recording
 from uura_torch.simulation import generator_for
 from uura_torch.simulation.capture import arrival
@@ -47,9 +47,22 @@ def test_a_weak_frame_is_found_beside_a_loud_one(air):
     assert [round(frame.start, -1) for frame in found] == [3000, 11970]
 
 
-@pytest.mark.parametrize("tone", [0, 10])
-def test_an_idle_recording_has_no_frame_and_says_so(air, uura, tone, tmp_path):
-    wave = tone * np.exp(2j * np.pi * 0.017 * np.arange(300_000))[:, None] * air.noise(8)
+def tone(air, length, subcarrier):
+    return 30 * np.exp(2j * np.pi * subcarrier / 128 * np.arange(length))[:, None] * air.noise(8)
+
+
+def test_a_tone_neither_hides_a_frame_nor_is_taken_for_the_all_zero_message(air):
+    frames = {5000: air.frame(1000), 25_000: 3 * air.frame(bits=0 * air.bits[:1])}
+    samples = air.stream(50_000, {5000: frames[5000]}) + tone(air, 50_000, 20.3)
+    assert_found(ut.load_frames(air.write(samples), start="auto"), {5000: 1000})
+    found = ut.load_frames(air.write(air.stream(50_000, frames)), start="auto")
+    air.bits = 0 * air.bits[:1]
+    assert len(found) == 2 and air.decodes(found[1])
+
+
+@pytest.mark.parametrize("subcarrier", [None, 2.2, 20.3])
+def test_an_idle_recording_has_no_frame_and_says_so(air, uura, subcarrier, tmp_path):
+    wave = 0 if subcarrier is None else tone(air, 300_000, subcarrier)
     path = air.write(air.stream(300_000, {}) + wave)
     status, out, err = uura("decode", path, "--start", "auto", "-o", tmp_path / "none.npz")
     assert (status, err) == (0, "") and "no frame found" in out
@@ -118,7 +131,9 @@ def test_the_command_reports_and_saves_what_it_found(air, uura, tmp_path):
 @pytest.mark.parametrize("beams", [1, 8])
 def test_noise_gives_no_evidence_whatever_its_colour(air, beams, generator):
     noise = torch.randn(2000, 96, beams, dtype=torch.complex64, generator=generator)
-    evidence = codeword_evidence(noise * torch.logspace(0, 1.5, beams), air.codebook)
+    evidence = codeword_evidence(
+        codeword_energies(noise * torch.logspace(0, 1.5, beams), air.codebook), beams
+    )
     # For a likelihood ratio, Markov's inequality bounds the tail by exp(-nats).
     assert (evidence > 3).double().mean() < 0.05 and evidence.max() < 12
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -16,11 +16,27 @@ SURE = 30.0
 _WORTH_FOLLOWING = 8.0
 _BIAS, _CLIP = 3.0, 20.0
 """A sub-slot counts for a frame from the first of these nats on, and by at most the second."""
-_USUAL_OFFSET, _MOST_OFFSET = 0.28, 0.54
-"""In subcarriers. Beyond the second, the symbols turn as they do under a smaller offset."""
+_MOST_OFFSET = 0.54
+"""In subcarriers. Beyond this, the symbols turn as they do under a smaller offset."""
+_MOST_STEADY = 16
 _MOST_SLOTS = 8
 _RIVAL, _TIE = 0.3, 0.95
 """Another offset with the first share of the evidence is followed up; with the second it ties."""
+
+
+class Effort(NamedTuple):
+    """How hard a probe tries."""
+
+    sub_slots: int
+    fineness: int
+    """The hypotheses on each step in time and in frequency."""
+    reach: float
+    """Of the offset, in subcarriers."""
+
+
+THOROUGH = Effort(1, 1, 0.28), Effort(2, 2, _MOST_OFFSET)
+"""Most frames show at the first, which costs a sixteenth of the second."""
+QUICK = (Effort(1, 2, 0.28),)
 
 
 class Alignment(NamedTuple):
@@ -181,16 +197,22 @@ class Aligner:
             turns_only=float(turned) * _TIE > best.evidence + SURE,
         )
 
-    def near(self, place: int) -> Alignment | None:
-        """The frame that has a sub-slot near ``place``, if any. Most show on a coarse search."""
-        bodies = self.excerpt.bodies
-        for effort in ((1, 1, _USUAL_OFFSET), (2, 2, _MOST_OFFSET)):
+    def near(self, place: int, efforts: Sequence[Effort]) -> Alignment | None:
+        """The frame that has a sub-slot near ``place``, if any of the ``efforts`` finds one."""
+        excerpt = self.excerpt
+        for number, effort in enumerate(efforts):
             body, offset, evidence = self._probe(place, *effort)
             if evidence < _WORTH_FOLLOWING:
                 continue
             frame = self._refined(self._around(body, offset))
-            if frame.evidence > SURE:
-                own = frame.start + bodies[: frame.num_slots, 0]
-                final = self._around(int(own[(own - body).abs().argmin()]), frame.offset)
+            if frame.evidence < SURE:
+                continue
+            own = frame.start + excerpt.bodies[: frame.num_slots, 0]
+            final = self._around(int(own[(own - body).abs().argmin()]), frame.offset)
+            if not (steady := excerpt.steady(final.start, final.num_slots, frame.offset)):
                 return frame._replace(start=final.start, num_slots=final.num_slots)
+            rest = replace(self, excerpt=replace(excerpt, ignored=excerpt.ignored | steady))
+            return (
+                rest.near(place, efforts[number:]) if len(excerpt.ignored) < _MOST_STEADY else None
+            )
         return None

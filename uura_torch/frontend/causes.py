@@ -10,7 +10,14 @@ from torch import Tensor
 
 from uura_torch.detectors.spectrum import fit_channels
 from uura_torch.errors import SignalWarning
-from uura_torch.frontend.alignment import SURE, Alignment, holds_codewords, offset_step
+from uura_torch.frontend.alignment import (
+    QUICK,
+    SURE,
+    THOROUGH,
+    Alignment,
+    holds_codewords,
+    offset_step,
+)
 from uura_torch.frontend.evidence import Excerpt, beams_of
 from uura_torch.frontend.radio import Radio
 from uura_torch.frontend.search import Search
@@ -82,17 +89,20 @@ class Inquiry:
         excerpt = Excerpt.of(beams, ofdm, self.codebooks, slots)
         return holds_codewords(excerpt, (self.offset_hz or 0.0) / self._spacing)
 
-    def _search(self, radio: Radio, first: int, last: int) -> tuple[Alignment | None, list[int]]:
+    def _search(
+        self, radio: Radio, first: int, last: int, quick: bool = False
+    ) -> tuple[Alignment | None, list[int]]:
         # An offset that was given may be the mistake, unless it lies beyond any search.
         offset = (self.offset_hz or 0.0) / self._spacing
         known = offset if abs(offset) > 0.5 else None
-        search = Search(radio, self.codebooks, self.num_slots, known, most_bursts=2)
+        bursts, efforts = (1, QUICK) if quick else (2, THOROUGH)
+        search = Search(radio, self.codebooks, self.num_slots, known, bursts, efforts)
         found = next(search.frames(max(first, 0), last), None)
         return found or next(iter(search.cut), None), search.bursts
 
     def _near(self, radio: Radio, place: int) -> Alignment | None:
         reach = round(self._frames(_NEAR) * max(1, self.radio.ratio / radio.ratio))
-        return self._search(radio, place - reach, place + 2 * reach)[0]
+        return self._search(radio, place - reach, place + 2 * reach, quick=True)[0]
 
     def _others(self, band: Loudest | None) -> Iterator[tuple[Radio, str]]:
         """The same samples under each other description, with what to say if that one fits."""

@@ -6,10 +6,12 @@ is Gamma(P) very nearly. A codeword that was sent has a larger x.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from scipy import stats
 from torch import Tensor
 
 from uura_torch.model.codebook import Codebook
@@ -28,8 +30,8 @@ def beams_of(covariance: Tensor, length: int) -> Tensor:
     return torch.linalg.eigh(covariance).eigenvectors[:, -count:]
 
 
-def codeword_evidence(y: Tensor, codebook: Codebook) -> Tensor:
-    """The log-likelihood ratio of codewords to none, for each sub-slot of ``y [..., n0, P]``."""
+def codeword_energies(y: Tensor, codebook: Codebook) -> Tensor:
+    """x for every codeword: ``[..., n0, P]`` to ``[..., size]``."""
     length, count = y.shape[-2:]
     gram = y.mH @ y
     diagonal = gram.diagonal(dim1=-2, dim2=-1)
@@ -38,14 +40,18 @@ def codeword_evidence(y: Tensor, codebook: Codebook) -> Tensor:
         torch.linalg.cholesky_ex(gram).L.mH, y, upper=True, left=False
     )
     shares = codebook.correlation_energy(span).clamp_(max=0.999)
-    x = shares.neg_().add_(1).log_().mul_((count + 1) / 2 - length)
-    ratios = []
+    return shares.neg_().add_(1).log_().mul_((count + 1) / 2 - length)
+
+
+def codeword_evidence(x: Tensor, count: int) -> Tensor:
+    """The log-likelihood ratio of codewords to none, from ``x [..., size]`` of ``count`` beams."""
+    ratios, size = [], x.shape[-1]
     for users, excess in _LOADS:
-        prior, gain = min(users / codebook.size, 1 / 8), excess / count
+        prior, gain = min(users / size, 1 / 8), excess / count
         odds = x * (gain / (1 + gain)) + (math.log(prior / (1 - prior)) - count * math.log1p(gain))
         # ln(1 + eˣ), several times faster than softplus.
         total = torch.maximum(odds, odds.clamp(max=30).exp_().add_(1).log_()).sum(-1)
-        ratios.append(total + codebook.size * math.log1p(-prior))
+        ratios.append(total + size * math.log1p(-prior))
     return torch.maximum(*ratios)
 
 
@@ -66,6 +72,8 @@ class Excerpt:
     ofdm: Ofdm
     codebooks: SlotCodebooks
     num_slots: int
+    ignored: frozenset[int] = frozenset()
+    """Codewords that give no evidence."""
 
     @classmethod
     def of(cls, beams: Tensor, ofdm: Ofdm, codebooks: SlotCodebooks, num_slots: int) -> "Excerpt":
@@ -78,6 +86,32 @@ class Excerpt:
     def bodies(self) -> Tensor:
         return self.ofdm.bodies(self.num_slots)
 
+    def _energies(
+        self, keys: Tensor, offsets: Tensor, turn_only: bool
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Some rows of ``keys``, each a codebook's number and its bodies, with their x."""
+        size, grid = self.ofdm.fft_size, self.ofdm.grid
+        inside = (keys[:, 1] >= 0) & (keys[:, -1] + size <= len(self.samples))
+        tones = subcarrier_tones(self.ofdm, offsets * (not turn_only)).flatten(0, 1).mT
+        windows = self.samples.unfold(0, min(size, len(self.samples)), 1)
+        for book in keys[inside, 0].unique().tolist():
+            codebook, own = self.codebooks[book], (inside & (keys[:, 0] == book)).nonzero()[:, 0]
+            entries = len(offsets) * (grid.size**2 + codebook.size) + grid.num_symbols * size
+            for rows in own.split(_ENTRIES // entries + 1):
+                lags = keys[rows, 1:] - keys[rows, 1:2]
+                turns = torch.exp(-2j * math.pi / size * offsets[:, None] * lags[:, None])
+                turns = (turns * self.ofdm.phases(lags).conj()[:, None]).to(tones)
+                values = (windows[keys[rows, 1:]] @ tones).unflatten(-1, (len(offsets), -1))
+                y = values.permute(0, 3, 1, 4, 2) * turns[..., None, None]
+                x = codeword_energies(y.flatten(2, 3), codebook)
+                x[..., [index for index in self.ignored if index < codebook.size]] = 0
+                yield rows, x
+
+    def _keys(self, starts: Tensor, slots: Tensor) -> Tensor:
+        starts, slots = torch.broadcast_tensors(starts, slots)
+        books = slots * (not self.codebooks.shared)
+        return torch.cat([books[..., None], starts[..., None] + self.bodies[slots]], -1)
+
     def evidence(
         self, starts: Tensor, slots: Tensor, offsets: Tensor, turn_only: bool = False
     ) -> Tensor:
@@ -86,25 +120,26 @@ class Excerpt:
         The carrier is off by ``offsets [F]`` subcarriers. With ``turn_only`` each symbol turns by
         as much as a whole, as under 5G's phase term, and its subcarriers stay where they are.
         """
-        starts, slots = torch.broadcast_tensors(starts, slots)
-        books = slots * (not self.codebooks.shared)
-        keys = torch.cat([books[..., None], starts[..., None] + self.bodies[slots]], -1)
-        keys, back = keys.flatten(0, -2).unique(dim=0, return_inverse=True)
-        size, grid = self.ofdm.fft_size, self.ofdm.grid
-        inside = (keys[:, 1] >= 0) & (keys[:, -1] + size <= len(self.samples))
-        tones = subcarrier_tones(self.ofdm, offsets * (not turn_only)).flatten(0, 1).mT
-        windows = self.samples.unfold(0, min(size, len(self.samples)), 1)
-        found = torch.full((len(keys), len(offsets)), math.nan)
-        for book in keys[inside, 0].unique().tolist():
-            codebook = self.codebooks[book]
-            entries = len(offsets) * (grid.size**2 + codebook.size) + grid.num_symbols * size
-            for rows in (
-                (inside & (keys[:, 0] == book)).nonzero()[:, 0].split(_ENTRIES // entries + 1)
-            ):
-                lags = keys[rows, 1:] - keys[rows, 1:2]
-                turns = torch.exp(-2j * math.pi / size * offsets[:, None] * lags[:, None])
-                turns = (turns * self.ofdm.phases(lags).conj()[:, None]).to(tones)
-                values = (windows[keys[rows, 1:]] @ tones).unflatten(-1, (len(offsets), -1))
-                y = values.permute(0, 3, 1, 4, 2) * turns[..., None, None]
-                found[rows] = codeword_evidence(y.flatten(2, 3), codebook)
-        return found[back].view(*starts.shape, len(offsets))
+        keys = self._keys(starts, slots)
+        distinct, back = keys.flatten(0, -2).unique(dim=0, return_inverse=True)
+        found = torch.full((len(distinct), len(offsets)), math.nan)
+        for rows, x in self._energies(distinct, offsets, turn_only):
+            found[rows] = codeword_evidence(x, self.samples.shape[1])
+        return found[back].view(*keys.shape[:-1], len(offsets))
+
+    def steady(self, start: int, num_slots: int, offset: float) -> set[int]:
+        """The codewords that seem to go on beyond a frame. They are a tone's, not a device's.
+
+        A tone beside the subcarriers leaks into all of them alike, as the all-zero codeword does.
+        """
+        count, found = self.samples.shape[1], set()
+        bodies, length = self.bodies[:num_slots], self.ofdm.num_samples(num_slots)
+        for slot in {0, num_slots // 2, num_slots - 1}:
+            before = -int(bodies[slot, -1]) - self.ofdm.fft_size
+            starts = start + torch.tensor([0, before, length + before + self.ofdm.num_samples(1)])
+            keys = self._keys(starts, torch.tensor(slot))
+            parts = [x[:, 0] for _, x in self._energies(keys, torch.tensor([offset]), False)]
+            if len(x := torch.cat(parts) if parts else torch.zeros(0)) > 1:
+                level = float(stats.gamma.isf(1 / x.shape[1], count))
+                found.update((x.amin(0) > level).nonzero()[:, 0].tolist())
+        return found

@@ -1,14 +1,14 @@
 """Finding every frame of a long recording, piece by piece."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 from torch.nn.functional import pad
 
 from uura_torch.frontend.activity import Activity, Floor, Window
-from uura_torch.frontend.alignment import Aligner, Alignment
+from uura_torch.frontend.alignment import THOROUGH, Aligner, Alignment, Effort
 from uura_torch.frontend.evidence import Excerpt, beams_of
 from uura_torch.frontend.radio import Radio
 from uura_torch.model.slot_codebooks import SlotCodebooks
@@ -31,6 +31,7 @@ class Search:
     """In subcarriers, if it is known."""
     most_bursts: float = math.inf
     """The search ends after this many."""
+    efforts: Sequence[Effort] = THOROUGH
     cut: list[Alignment] = field(default_factory=list)
     """Frames that the recording holds only in part."""
     bursts: list[int] = field(default_factory=list)
@@ -52,7 +53,8 @@ class Search:
         )
         length, start = max(_PIECE_WINDOWS * window, _PIECE_FRAMES * frame), first
         while (left := radio.available(start) - radio.available(last)) >= ofdm.num_samples(1):
-            report_status(f"searched {(start - first) / (last - first):.0%} of the recording")
+            if start > first:
+                report_status(f"searched {(start - first) / (last - first):.0%} of the recording")
             samples = radio.read(start, min(length, left)) * (1 + 0j)
             # A frame that begins later is left to the next piece, which holds all of it.
             latest = length - 2 * frame if left > length else left
@@ -108,5 +110,7 @@ class Search:
         excerpt = replace(excerpt, samples=pad(excerpt.samples, (0, 0, margin, margin)))
         spans = [(begin + margin, end + margin) for begin, end in taken]
         known = self.num_slots is not None or not self.codebooks.shared
-        found = Aligner(excerpt, known, self.offset, spans).near(window.loudest + margin)
+        found = Aligner(excerpt, known, self.offset, spans).near(
+            window.loudest + margin, self.efforts
+        )
         return found and found._replace(start=found.start - margin)

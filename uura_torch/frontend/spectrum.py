@@ -10,7 +10,8 @@ from uura_torch.frontend.radio import Radio
 from uura_torch.model.codebook import abs2
 
 _BLOCKS, _STRETCHES = 32, 32
-"""The DFTs that one level averages, and the levels that are read at once."""
+"""The symbols that one level averages, and the levels that are read at once."""
+_FINER = 8
 _MAX_ANTENNAS = 8
 _DEVIATIONS = 8.0
 
@@ -25,11 +26,12 @@ class Loudest(NamedTuple):
 
 
 def _levels(samples: Tensor, size: int) -> Tensor:
-    """``[stretches, size]``: the power on each subcarrier. The taper keeps a tone narrow."""
-    blocks = samples[: len(samples) // size * size].view(-1, size, samples.shape[1])
-    spectra = torch.fft.fft(blocks.to(torch.complex128) * torch.hann_window(size)[:, None], dim=1)
-    power = abs2(spectra).mean(2)
-    return power.unfold(0, min(_BLOCKS, len(power)), _BLOCKS).mean(2)
+    """``[stretches, size]``: the power on each subcarrier. A long taper keeps a tone narrow."""
+    long = _FINER * size
+    blocks = samples[: len(samples) // long * long].view(-1, long, samples.shape[1])
+    spectra = torch.fft.fft(blocks.to(torch.complex128) * torch.hann_window(long)[:, None], dim=1)
+    power = abs2(spectra).mean(2).roll(_FINER // 2, 1).unflatten(1, (size, _FINER)).mean(2)
+    return power.unfold(0, min(_BLOCKS // _FINER, len(power)), _BLOCKS // _FINER).mean(2)
 
 
 def loudest(radio: Radio, first: int, last: int) -> Loudest | None:
@@ -37,7 +39,7 @@ def loudest(radio: Radio, first: int, last: int) -> Loudest | None:
     size, width = radio.ofdm.fft_size, radio.ofdm.grid.num_subcarriers
     length, best, found = size * _BLOCKS * _STRETCHES, 0.0, None
     for start in range(first, last, radio.recorded(length)):
-        if (count := min(length, radio.available(start) - radio.available(last))) < size:
+        if (count := min(length, radio.available(start) - radio.available(last))) < _FINER * size:
             break
         samples = radio.read(start, count)[:, :_MAX_ANTENNAS]
         levels = _levels(samples, size)
