@@ -60,7 +60,11 @@ def _p_e(frame: ut.Frame, bits: Tensor) -> float:
 def _load(capture: Capture, file: Path, **reading: Any) -> list[ut.Frame]:
     if not file.exists():
         capture.read(0, capture.length).tofile(file)
-    known = {"num_channels": capture.num_antennas, "num_slots": _SLOTS, "noise_var": 1.0}
+    known: dict[str, Any] = {
+        "num_channels": capture.num_antennas,
+        "num_slots": _SLOTS,
+        "noise_var": 1.0,
+    }
     return ut.load_frames(file, **_LAYOUT, **known, **reading)
 
 

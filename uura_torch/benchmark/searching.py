@@ -3,6 +3,7 @@
 import tempfile
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -38,7 +39,12 @@ def search(repeats: int) -> Rows:
         jobs = {}
         for copies in (1, 10):
             (file := Path(folder, f"{copies}.ci8")).write_bytes(piece * copies)
-            known = {"num_channels": 8, "noise_var": 1 / 64, "start": "auto", **layout}
+            known: dict[str, Any] = {
+                "num_channels": 8,
+                "noise_var": 1 / 64,
+                "start": "auto",
+                **layout,
+            }
             jobs[str(copies)] = partial(load_frames, file, **known)
         seconds = interleaved(jobs, repeats)
         return [

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def _start(_: click.Context, __: click.Parameter, text: str | None) -> int | str | None:
     try:
-        return text if text in (None, "auto") else int(text)  # type: ignore[arg-type]
+        return text if text is None or text == "auto" else int(text)
     except ValueError:
         raise click.BadParameter(f"expected a sample's number or auto; got {text!r}") from None
 

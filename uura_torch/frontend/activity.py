@@ -25,19 +25,21 @@ class Floor(NamedTuple):
     """The antennas' covariance in the quiet, and the number of values behind it."""
 
     covariance: Tensor
-    count: int
+    num_values: int
 
     def whitener(self) -> Tensor:
         """W, such that values times W have the covariance I."""
         size, level = len(self.covariance), self.covariance.diagonal().real.mean()
-        loading = level * (1e-7 + (size / self.count) ** 4) * torch.eye(size)
+        loading = level * (1e-7 + (size / self.num_values) ** 4) * torch.eye(size)
         return torch.linalg.inv(torch.linalg.cholesky(self.covariance + loading)).mH
 
     def resembles(self, other: "Floor") -> bool:
         """Whether chance explains the difference."""
         whitener, size = self.whitener(), len(self.covariance)
         difference = whitener.mH @ (other.covariance - self.covariance) @ whitener
-        return float(total_energy(difference)) / (1 / self.count + 1 / other.count) < _limit(size)
+        return float(total_energy(difference)) / (
+            1 / self.num_values + 1 / other.num_values
+        ) < _limit(size)
 
 
 def _limit(num_antennas: int) -> float:
@@ -108,7 +110,7 @@ class Activity:
         if not (eligible := live > len(self._teeth) / 2).any():
             return None
         size, per_cell = self._excess.shape[-1], self._values.shape[1]
-        variance = live.clamp(min=1) * (1 / per_cell + live / self.floor.count)
+        variance = live.clamp(min=1) * (1 / per_cell + live / self.floor.num_values)
         distance = total_energy(self._combed(self._excess)) / variance
         power = self._combed(self._power) / (size * variance).sqrt()
         outstanding = eligible & (distance > _limit(size)) & (power > -3)

@@ -101,7 +101,7 @@ class Inquiry:
         return found or next(iter(search.cut), None), search.bursts
 
     def _near(self, radio: Radio, place: int) -> Alignment | None:
-        reach = round(self._frames(_NEAR) * max(1, self.radio.ratio / radio.ratio))
+        reach = round(self._frames(_NEAR) * max(1, float(self.radio.ratio / radio.ratio)))
         return self._search(radio, place - reach, place + 2 * reach, quick=True)[0]
 
     def _others(self, band: Loudest | None) -> Iterator[tuple[Radio, str]]:

@@ -27,7 +27,8 @@ _DC_ODDS = 12.0
 class Source(Protocol):
     """Samples by antennas, of which any part can be read."""
 
-    length: int
+    @property
+    def length(self) -> int: ...
 
     def read(self, start: int, count: int) -> np.ndarray: ...
 
@@ -100,7 +101,7 @@ class Radio:
         from scipy.signal import resample_poly
 
         up, down = self.ratio.as_integer_ratio()
-        reach = math.ceil(_FILTER_REACH * max(1, self.ratio))
+        reach = math.ceil(_FILTER_REACH * max(1, up / down))
         lead = math.ceil((before + reach) / up)
         samples = self._padded(start - lead * down, lead * down + self.recorded(count + reach))
         samples = resample_poly(samples * (1 + 0j), up, down, window=_KAISER)

@@ -18,12 +18,12 @@ class Mark(NamedTuple):
     """An annotation. Without a count of its own it ends with its capture; None is the last."""
 
     start: int
-    count: int | None
+    length: int | None
     is_frame: bool
     fields: dict[str, Any]
 
     def covers(self, place: int) -> bool:
-        return self.start <= place and (self.count is None or place < self.start + self.count)
+        return self.start <= place and (self.length is None or place < self.start + self.length)
 
 
 def marks_of(recording: Any) -> list[Mark]:
@@ -71,10 +71,10 @@ def frame_spans(
 
     ``fits`` says whether so many samples are a whole number of sub-slots, where they must be.
     """
-    ours = [(mark.fields.get("start", mark.start), mark.count) for mark in marks if mark.is_frame]
+    ours = [(mark.fields.get("start", mark.start), mark.length) for mark in marks if mark.is_frame]
     if ours or not marks:
         return list(dict.fromkeys((as_count("start", start), count) for start, count in ours))
-    marked = list(dict.fromkeys((mark.start, mark.count) for mark in marks))
+    marked = list(dict.fromkeys((mark.start, mark.length) for mark in marks))
     remedy = f"pass --start, or give the frame's annotation the core:label {LABEL!r}"
     if fits is not None:
         parts = {span: span[1] or recording.length - span[0] for span in marked}
