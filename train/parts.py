@@ -19,6 +19,7 @@ _WHERE = {
     "reassign": [_FAST],
     "shift": ["grid_harder: learned 48x2"],
     "pursue": [_FAST],
+    "close": ["standard_point: tracking 100"],
     "rematch": ["spatial: learned"],
     "spatial": [_FAST],
     "colour": [_FULL],

@@ -86,6 +86,8 @@ LEAST_MISFIT = 0.6
 # The final pass: its search.
 PATIENCE = 3
 """The pass ends after this many rounds in a row that add under half a likely message."""
+CLOSING_ROUNDS = 3
+"""If over a tenth of the rows then lack evidence, so many rounds follow without those."""
 CLEAR = 0.999
 """A choice of this probability is beyond doubt."""
 CREDIBLE = 5.0
@@ -108,7 +110,7 @@ SHARPENING = 8
 """The power to which a search that wide raises the population's spectrum."""
 
 PARTS = (
-    *("refit", "drop", "relink", "reassign", "shift", "pursue", "rematch"),
+    *("refit", "drop", "relink", "reassign", "shift", "pursue", "close", "rematch"),
     *("spatial", "colour", "bursts", "rebase", "common", "shared", "shortcut"),
 )
 """The moves, and then the parts of the model and the rules, that an ablation can leave out."""

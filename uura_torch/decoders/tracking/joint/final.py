@@ -25,6 +25,7 @@ from uura_torch.decoders.tracking.models import FixedModel
 from uura_torch.decoders.tracking.rows import at, join, select
 from uura_torch.decoders.tracking.settings import (
     CLEAR,
+    CLOSING_ROUNDS,
     CREDIBLE,
     HOPELESS,
     LATER_FALSE_BIRTHS,
@@ -111,6 +112,17 @@ def explains_all(frame: Frame, users: Users) -> bool:
     return not any(each.misfit > 1.1 or each.stands_out(LATER_FALSE_BIRTHS) for each in heard)
 
 
+def _closed(verdict: Verdict, model: FixedModel, wanted: int | None) -> Verdict:
+    """Rows on probation are cancelled as if they were users, so the last rounds go without them."""
+    for count in range(CLOSING_ROUNDS if verdict.frame.settings.uses("close") else 0):
+        rank = verdict.evidence.argsort(descending=True).argsort()
+        kept = (verdict.evidence > 0) | (rank < (wanted or 0))
+        if count == 0 and (~kept).sum() <= max(kept.sum() / 10, 2):
+            break
+        verdict = _round(verdict.frame, select(verdict.users, kept), verdict.heard, model)[0]
+    return verdict
+
+
 def improve(frame: Frame, users: Users, model: FixedModel, wanted: int | None) -> Verdict:
     """Lower the objective from the list ``users``. None is sought beyond ``wanted`` users."""
     settings, (users, heard) = frame.settings, _first_hearing(frame, users)
@@ -135,9 +147,10 @@ def improve(frame: Frame, users: Users, model: FixedModel, wanted: int | None) -
             users, settled = join(users, found), settled and len(found.gains) == 0
         if settled:
             break
+    verdict = _closed(verdict, model, wanted)
     real = verdict.evidence > 0
     if settings.uses("rematch") and only_directions(select(verdict.users, real), model):
-        users = rematch(frame, select(verdict.users, real), model)
+        users = rematch(verdict.frame, select(verdict.users, real), model)
         rest = verdict.evidence[real], torch.ones_like(users.gains), select(verdict.expected, real)
-        return Verdict(frame, users, *rest, verdict.habits, heard)
+        return Verdict(verdict.frame, users, *rest, verdict.habits, verdict.heard)
     return verdict
