@@ -1,12 +1,22 @@
 """Files written in each format version must keep opening. Never regenerate tests/data."""
 
 import csv
+import json
 import shutil
 
+import numpy as np
 import pytest
 
 import uura_torch as ut
 from uura_torch.training import load_train_config
+
+SAMPLES_OF_HELLO = [
+    (0.26633 + 0.335858j),
+    (-0.192794 + 0.05852j),
+    (0.071419 - 0.22435j),
+    (0.072192 - 0.009772j),
+    (-0.01404 - 0.202299j),
+]
 
 
 @pytest.fixture(params=["v1", "v2", "v3"])
@@ -33,3 +43,18 @@ def test_a_stored_sweep_resumes_without_running_a_frame_again(stored, tmp_path):
     before = next(csv.DictReader((out / "results.csv").read_text().splitlines()))
     assert ut.evaluate(out / "config.yaml", out=out)[0]["seconds"] == float(before["seconds"])
     assert ut.evaluate(out / "config.yaml", out=out, max_frames=3)[0]["frames"] == 3
+
+
+def test_a_stored_scrambled_waveform_gives_its_stored_message(root, uura, tmp_path):
+    stored = root / "tests" / "data" / "v3"
+    uura("decode", stored / "waveform.sigmf-meta", "--form", "hex", "-o", tmp_path / "now.json")
+    files = stored / "messages.json", tmp_path / "now.json"
+    (then,), (now,) = (json.loads(file.read_text())["messages"] for file in files)
+    assert now.keys() == then.keys() and now["indices"] == then["indices"]
+    assert now["hex"] == then["hex"] == "c0ffee"
+
+
+def test_encode_sends_what_the_release_of_version_2_sent(uura, tmp_path):
+    uura("encode", "--form", "text", "hello", tmp_path / "tx")
+    samples = np.fromfile(tmp_path / "tx.sigmf-data", "<c8")
+    assert np.allclose(samples[::2000], SAMPLES_OF_HELLO, atol=1e-5)

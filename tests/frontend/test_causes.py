@@ -26,6 +26,10 @@ def offset(air):
     return air.write(air.stream(8768, {0: air.frame(7500)}), capture={"core:frequency": 3.5e9})
 
 
+def far_offset(air):
+    return air.write(air.stream(8768, {0: air.frame(47_000)}))
+
+
 def far_start(air):
     return air.write(air.stream(300_000, {250_000: air.frame()}))
 
@@ -50,6 +54,7 @@ def swapped_and_late(air):
         (swapped, "swap-iq"),
         (phase_term, "nr-phase-hz"),
         (offset, "carrier-offset-hz"),
+        (far_offset, "carrier-offset-hz"),
         (far_start, "start"),
         (subcarriers, "first-subcarrier"),
         (rate, "sample-rate"),
@@ -91,6 +96,10 @@ def test_an_idle_frame_beside_a_busy_band_is_silent(air):
     ofdm = replace(air.ofdm, first_subcarrier=30)
     neighbour = ofdm.modulate(air.noise(8, 96, 1)).numpy() * 3 * air.noise(8)
     assert len(ut.load_frames(air.write(air.stream(8768, {0: neighbour})))) == 1
+
+
+def test_what_leaks_from_loud_users_is_not_taken_for_others_off_the_grid(air):
+    assert air.decodes(ut.load_frame(air.write(air.stream(8768, {0: 300 * air.frame(300)}))))
 
 
 def test_a_crowd_is_silent(air, draw):

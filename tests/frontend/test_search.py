@@ -158,3 +158,12 @@ def test_the_reference_capture_gives_all_of_its_messages(reference):
     for frame, sent in zip(frames, truth["true_indices"], strict=True):
         result = ut.decode(frame.y, frame.codebook, frame.noise_var, "learned", grid=frame.grid)
         assert ut.score(result.indices, sent).p_e == 0
+
+
+def test_a_devices_own_file_can_be_searched_and_describes_an_array(uura, tmp_path):
+    own, array = tmp_path / "tx.sigmf-meta", tmp_path / "rx.npy"
+    uura("encode", "--scramble", "--form", "text", "hello", own)
+    np.save(array, np.pad(np.fromfile(own.with_suffix(".sigmf-data"), "<c8"), 777))
+    flags = "--codebook", own, "--start", "auto", "--decoder", "tracking", "--form", "text"
+    _, out, err = uura("decode", array, *flags)
+    assert "starts at sample 777" in out and "hello" in out and err == ""

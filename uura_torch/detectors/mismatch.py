@@ -93,13 +93,18 @@ def _best_shift(waves: Tensor, codebook: Codebook, shifts: Sequence[int]) -> int
     return shifts[int(pooled.argmax())] if lifted and codebook.size >= 16 * _POOLED else None
 
 
-def misaligned(rows: Tensor, codebook: Codebook, grid: ResourceGrid | None) -> ModelWarning | None:
-    """Whether the residual ``rows [n0, M]`` holds codewords that are moved in time or frequency."""
+def misaligned(
+    rows: Tensor, codebook: Codebook, grid: ResourceGrid | None, faint: bool = False
+) -> ModelWarning | None:
+    """Whether the residual ``rows [n0, M]`` holds codewords that are moved in time or frequency.
+
+    In a ``faint`` one, the next subcarriers only hold what leaks from users a little off the carrier.
+    """
     if grid is None:
         steps = list(range(1, min(codebook.length // 2, _MAX_SHIFT) + 1))
     else:
         whole = range(grid.num_subcarriers, grid.size // 2 + 1, grid.num_subcarriers)
-        steps = sorted({1, 2, *whole[:_MAX_SHIFT]})
+        steps = sorted({*(() if faint else (1, 2)), *whole[:_MAX_SHIFT]})
     shifts = [sign * step for step in steps if step < codebook.length for sign in (1, -1)]
     # The test needs columns of like power. A strong user who is moved is one of the strongest.
     waves, strengths, _ = torch.linalg.svd(rows, full_matrices=False)

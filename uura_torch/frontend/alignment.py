@@ -36,7 +36,7 @@ class Effort(NamedTuple):
 
 THOROUGH = Effort(1, 1, 0.28), Effort(2, 2, _MOST_OFFSET)
 """Most frames show at the first, which costs a sixteenth of the second."""
-QUICK = (Effort(1, 2, 0.28),)
+QUICK = (Effort(1, 2, _MOST_OFFSET),)
 
 
 class Alignment(NamedTuple):
@@ -122,6 +122,10 @@ class Aligner:
         found = self.excerpt.evidence(starts, slots, torch.tensor([offset]).double())[..., 0]
         votes = (found - _BIAS).clamp(-_BIAS, _CLIP).nan_to_num(0 if self.length_known else -_BIAS)
         middles = starts + (bodies[slots, 0] + bodies[slots, -1]) // 2
+        # Of two frames that are both cut, the one that lacks less is the likelier.
+        votes -= 1e-6 * (-middles).clamp(min=0).maximum(middles - len(self.excerpt.samples)).clamp(
+            max=1e6
+        )
         for first, last in self.taken:
             votes[(first <= middles) & (middles < last)] = -_CLIP
         return votes
@@ -132,7 +136,7 @@ class Aligner:
         slots = torch.arange(len(bodies))
         while True:
             starts = body - bodies[:, 0].flip(0)
-            totals = self._votes(starts[:, None], slots, offset).cumsum(1)
+            totals = self._votes(starts[:, None], slots, offset).double().cumsum(1)
             allowed = slots >= (slots[-1] if self.length_known else slots.flip(0)[:, None])
             row, last = divmod(int(totals.where(allowed, -math.inf).argmax()), len(slots))
             found = Alignment(int(starts[row]), last + 1, offset)

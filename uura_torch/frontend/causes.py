@@ -174,12 +174,28 @@ class Inquiry:
         text = "; and ".join(filter(None, causes))
         return SignalWarning(f"the signal is not as described, since {text}") if text else None
 
+    def _as_offset(self, radio: Radio, found: Alignment, start: int | None) -> SignalWarning | None:
+        """A frame that lies beside other subcarriers may just be far off the carrier."""
+        ofdm = self.radio.ofdm
+        moved = radio.ofdm.first_subcarrier - ofdm.first_subcarrier
+        if not moved or abs(found.offset) < 0.4 * offset_step(ofdm) or found.start < 0:
+            return None
+        # The symbols turn alike under offsets that differ by the rate of symbols.
+        rate = ofdm.fft_size / (ofdm.fft_size + min(ofdm.prefix))
+        found = found._replace(offset=found.offset + round(moved / rate) * rate)
+        if not replace(self, offset_hz=found.offset * self._spacing).shows_codewords(found.start):
+            return None
+        stated = replace(self, offset_hz=self.offset_hz or 0.0, carrier_hz=None)
+        return stated._warning(self.radio, found._replace(turns_only=False), None, start)
+
     def _by_other_causes(
         self, place: int, band: Loudest | None, start: int | None
     ) -> SignalWarning | None:
         for radio, cause in self._others(band):
             if (found := self._near(radio, place)) is not None:
-                return self._warning(radio, found, cause, start)
+                return self._as_offset(radio, found, start) or self._warning(
+                    radio, found, cause, start
+                )
         return None
 
     def at_start(self, y: Tensor, start: int, assumed: bool) -> SignalWarning | None:

@@ -17,6 +17,7 @@ from uura_torch.support.progress import report_status
 MOST_SLOTS = 64
 """Of a frame whose length is not stated."""
 _WINDOW_SLOTS = 8
+_SHORT_WINDOWS, _SHORT_RETRIES = 3, 2
 _PIECE_WINDOWS, _PIECE_FRAMES, _OVERLAP_FRAMES = 24, 6, 3
 
 
@@ -75,6 +76,7 @@ class Search:
         for begin, end in taken:
             activity.rule_out(begin - margin, end + margin)
         # Frames that follow each other without a pause pass for the quiet, so that is tried too.
+        retries = 0 if taken else _SHORT_RETRIES
         idle = self._idle is not None and self._idle.resembles(activity.floor)
         while (window := activity.likeliest()) is not None and (window.stands_out or not idle):
             found = None if window.start > latest else self._frame_at(samples, window, taken)
@@ -82,6 +84,7 @@ class Search:
                 end = found.start + ofdm.num_samples(found.num_slots)
                 if not any(a < (found.start + end) // 2 < b for a, b in taken):
                     taken.append((found.start, end))
+                    retries = 0
                     activity.rule_out(found.start - margin, end + margin)
                     start = origin + radio.recorded(found.start)
                     self._spans.append((start, origin + radio.recorded(end)))
@@ -91,6 +94,16 @@ class Search:
                         yield found._replace(start=max(start, 0))
                     continue
             elif window.start <= latest and not window.stands_out:
+                # A short piece has no quiet to go by, so its other sub-slots are tried too.
+                if (
+                    len(samples) < _SHORT_WINDOWS * length
+                    and self.efforts is THOROUGH
+                    and (retries := retries - 1) >= 0
+                ):
+                    activity.rule_out(
+                        window.loudest, window.loudest + ofdm.num_samples(min(slots, 2))
+                    )
+                    continue
                 self._idle = activity.floor if activity.floor_is_free else self._idle
                 return
             elif window.start <= latest:

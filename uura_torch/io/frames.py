@@ -1,10 +1,9 @@
 """Loading a frame from users' files, and saving one as .npz."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -12,16 +11,12 @@ from torch import Tensor
 
 from uura_torch.detectors.noise import estimate_noise_var
 from uura_torch.errors import InputError, RangeWarning
-from uura_torch.io.annotations import Description, marks_of
 from uura_torch.io.atomic import atomic_path
-from uura_torch.io.formats.raw import read_raw, type_of
-from uura_torch.io.formats.streams import DATA, Recording
 from uura_torch.io.layout import arrange, split_frames, split_sub_slots
-from uura_torch.io.readers import check_readable, is_sigmf, read_variables
+from uura_torch.io.opening import Opened, Paths, Reading
 from uura_torch.io.recordings import Cut, frames_in
-from uura_torch.io.stored_codebooks import default_codebook, find_codebooks, stored_form
-from uura_torch.io.variables import Variables
-from uura_torch.io.versions import FORMAT_VERSIONS, check_version
+from uura_torch.io.stored_codebooks import stored_form
+from uura_torch.io.versions import FORMAT_VERSIONS
 from uura_torch.model.grid import ResourceGrid, as_grid
 from uura_torch.model.signals import as_signal, as_sub_slots
 from uura_torch.model.slot_codebooks import SlotCodebooks
@@ -38,10 +33,10 @@ from uura_torch.support.checks import (
 from uura_torch.support.notices import notify
 from uura_torch.support.progress import status_line
 
-Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-
 # The noise cannot be much stronger than all that was received.
 _IMPLAUSIBLE_NOISE = 10.0
+# What is left of a carrier offset after a search leaks about this share of the signal.
+_SEARCH_RESIDUE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -65,65 +60,8 @@ class Frame:
     """The offset that a search found and took out of ``y``."""
 
 
-class Reading(TypedDict, total=False):
-    """How to read a file. Each keyword is also a flag of ``uura decode``."""
-
-    codebook: Any
-    """A codebook, a matrix or the path of a file with one, in place of the file's own."""
-    codebook_size: int | None
-    """2^J, for a codebook that is stored as DFT rows alone."""
-    noise_var: float | None
-    """In place of the file's own. If neither exists, it is estimated."""
-    y_name: str | None
-    codebook_name: str | None
-    noise_name: str | None
-    axes: str | None
-    """The order of y's axes, such as ``"n0,M,L"``, where the shape leaves it open."""
-    one_based: bool
-    """The stored DFT rows and true indices count from 1."""
-    grid: ResourceGrid | str | None
-    spacing_hz: float | None
-    """The subcarrier spacing, in place of the grid's."""
-    fft_size: int | None
-    """With the next four, the :class:`Ofdm` layout of a recording in the time domain."""
-    prefix: int | Sequence[int] | None
-    first_subcarrier: int | None
-    gap_symbols: int | None
-    nr_phase_hz: float | None
-    start: int | Literal["auto"] | None
-    """The first sample of the frame in a stream of samples, or ``"auto"`` to search."""
-    num_slots: int | None
-    carrier_offset_hz: float | None
-    """By how much the devices' carrier lies above the receiver's."""
-    sample_rate_hz: float | None
-    """Of the recording, in place of the one that it states."""
-    swap_iq: bool
-    datatype: str | None
-    """Of raw samples, by SigMF's name or UHD's, such as ``"ci16_le"`` or ``"sc16"``."""
-    num_channels: int | None
-    """The antennas that are interleaved in a raw file."""
-    scramble: bool | None
-    """Whether the messages were scrambled, in place of what the file says."""
-    progress: bool
-    """Report a long search on standard error."""
-
-
-def _is_signal(value: Any) -> bool:
-    return not isinstance(value, np.ndarray) or (value.size > 1 and value.dtype.kind in "iufc")
-
-
 def _is_number(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "iuf"
-
-
-def _stored_grid(variables: Variables, beside: str | None) -> ResourceGrid | None:
-    if (shape := variables.find(("grid_shape",), beside=beside)) is None:
-        return None
-    counts = as_integers("grid_shape", shape)
-    if counts.numel() != 2:
-        raise InputError("grid_shape must be two numbers: subcarriers and symbols")
-    spacing = variables.find(("grid_spacing_hz",), beside=beside)
-    return ResourceGrid(*counts.flatten().tolist(), *([] if spacing is None else [spacing]))
 
 
 def _true_indices(stored: Tensor, num_slots: int, sizes: list[int]) -> Tensor:
@@ -138,9 +76,13 @@ def _true_indices(stored: Tensor, num_slots: int, sizes: list[int]) -> Tensor:
     return stored
 
 
+def _mean_power(y: Any) -> float:
+    return float(torch.cat(list(y)).abs().double().square().mean())
+
+
 def _noise_var(stored: Any, y: Any, full_scale: int | None) -> float:
     noise_var = as_positive("noise_var", stored)
-    power = float(torch.cat(list(y)).abs().double().square().mean())
+    power = _mean_power(y)
     if noise_var > _IMPLAUSIBLE_NOISE * power:
         if full_scale:
             return noise_var / full_scale**2
@@ -176,40 +118,6 @@ def _signal(stored: Any, codebooks: SlotCodebooks, axes: str | None, num_slots: 
     return as_signal(y, codebooks[0], "[L, n0, M]", range(3, 4))
 
 
-def _open(paths: Paths, reading: Reading) -> tuple[Variables, bool]:
-    """The variables of the file, and whether it is raw samples."""
-    files = [Path(each) for each in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-    if not files:
-        raise InputError("the list of files is empty")
-    datatype, channels = reading.get("datatype"), reading.get("num_channels")
-    if len(files) == 1 and datatype is None and type_of(files[0]) is None:
-        if channels is not None:
-            raise InputError("--num-channels describes raw samples, which also need --datatype")
-        return read_variables(files[0]), False
-    for file in files:
-        check_readable(file)
-        if is_sigmf(file) and file.suffix.lower() != DATA:
-            raise InputError(f"{file} is SigMF, not raw samples; give it alone, without --datatype")
-    if channels is not None:
-        channels = as_count("--num-channels", channels, 1, limits.MAX_ANTENNAS)
-    return read_raw(files, datatype, channels), True
-
-
-def _is_ours(variables: Variables) -> bool:
-    """Whether a release wrote the file. One from a newer release is refused."""
-    path = variables.path
-    if ours := "format_version" in variables and (path.suffix.lower() == ".npz" or is_sigmf(path)):
-        check_version("frame", as_count("format_version", variables["format_version"]))
-    return ours
-
-
-def _scrambled(description: Description, place: int | None) -> bool:
-    if (given := description.given.get("scramble")) is not None:
-        return as_flag("scramble", given)
-    stated = np.ravel(description.get("scrambled", place) or False)
-    return as_flag("scrambled", stated[0] if stated.size == 1 else stated.tolist())
-
-
 def load_frames(path: Paths, **reading: Unpack[Reading]) -> list[Frame]:
     """Every frame of a NumPy, MATLAB, Octave, HDF5, torch, SigMF or raw file.
 
@@ -217,66 +125,11 @@ def load_frames(path: Paths, **reading: Unpack[Reading]) -> list[Frame]:
     :class:`Reading` the keywords.
     """
     check_options("load_frame", reading, Reading.__annotations__)
-    variables, raw = _open(path, reading)
-    axes, origin, ours = (
-        reading.get("axes"),
-        int(reading.get("one_based", False)),
-        _is_ours(variables),
-    )
-    name = variables.locate(("y", ""), reading.get("y_name"), "--y-name", _is_signal)
-    if name is None:
-        raise InputError(
-            f"{path} has no variable y (found: {variables.listing()}); name it with --y-name"
-        )
-    stored, given = variables[name], reading.get("codebook")
-    if ours and np.ndim(stored) == 3:
-        axes = axes or "L,n0,M"
-    sources: list[tuple[Variables, str | None]] = [(variables, name)]
-    if isinstance(given, str | os.PathLike):
-        sources.append((read_variables(Path(given)), None))
-    grids = (_stored_grid(*source) for source in sources)
-    grid = reading.get("grid") or next(filter(None, grids), None)
-    if given is None and raw:
-        if not grid or reading.get("fft_size") is None:
-            raise InputError(
-                "raw samples need --codebook, such as a file from `uura encode`, or else the "
-                "layout: --grid, --fft-size, --prefix and --first-subcarrier"
-            )
-        codebooks = SlotCodebooks(default_codebook(as_grid(grid), reading.get("codebook_size")))
-    elif given is None or len(sources) > 1:
-        shape = (
-            ()
-            if isinstance(stored, Recording)
-            else np.shape(stored[0] if isinstance(stored, list) else stored)
-        )
-        wanted = reading.get("codebook_name"), reading.get("codebook_size"), origin, shape
-        codebooks = find_codebooks(sources[-1][0], *wanted, sources[-1][1])
-    else:
-        codebooks = SlotCodebooks(given)
-    grid = as_grid(grid, codebooks[0].length) if grid else None
-
-    # Only SigMF fields are ours beyond doubt; any script may have a variable called fft_size.
-    headers: list[Mapping[str, Any]] = [
-        found for found, _ in sources if isinstance(stored, Recording) and is_sigmf(found.path)
-    ]
-    spacings = (
-        each.get("grid_spacing_hz") for each in headers if isinstance(reading.get("grid"), str)
-    )
-    spacing = next((hz for hz in (reading.get("spacing_hz"), *spacings) if hz is not None), None)
-    if grid is not None and spacing is not None:
-        grid = replace(grid, subcarrier_spacing_hz=spacing)
-    spacing_stated = spacing is not None or any("grid_spacing_hz" in each for each in headers)
-    # A device's own file says how it sends, whatever form the received samples have.
-    said = [
-        found
-        for found, _ in sources
-        if "scrambled" in found and (is_sigmf(found.path) or _is_ours(found))
-    ]
-    headers += [{"scrambled": found["scrambled"]} for found in said]
-    description = Description(reading, marks_of(stored), headers)
-
+    opened = Opened(path, reading)
+    variables, name, stored = opened.variables, opened.name, opened.signal
+    codebooks, grid, axes = opened.codebooks, opened.grid, opened.axes
     with status_line(as_flag("progress", reading.get("progress", False))):
-        cuts = frames_in(stored, codebooks, grid, description, spacing_stated)
+        cuts = frames_in(stored, codebooks, grid, opened.description, opened.spacing_stated)
     if cuts is None:
         frames_last = (axes or "").lower().endswith("b") or (
             (np.ndim(stored) == 4 if isinstance(stored, np.ndarray) else False)
@@ -301,7 +154,7 @@ def load_frames(path: Paths, **reading: Unpack[Reading]) -> list[Frame]:
 
     frames = []
     for cut, noise, truth in zip(cuts, noises, truths, strict=True):
-        truth = None if truth is None else as_integers("true_indices", truth) - origin
+        truth = None if truth is None else as_integers("true_indices", truth) - opened.origin
         known = (
             len(power)
             if power is not None
@@ -315,10 +168,12 @@ def load_frames(path: Paths, **reading: Unpack[Reading]) -> list[Frame]:
             truth = _true_indices(truth, len(y), [each.size for each in codebooks.all])
         if noise is None:
             variance = estimate_noise_var(y, codebooks, grid)
+            if cut.carrier_offset_hz is not None:
+                variance = max(variance, _SEARCH_RESIDUE * _mean_power(y))
         else:
             variance = _noise_var(noise, y, getattr(stored, "full_scale", None))
         heard = y, codebooks.plain(), variance, power, truth, noise is None, grid
-        frames.append(Frame(*heard, _scrambled(description, cut.start), *cut[1:]))
+        frames.append(Frame(*heard, opened.scrambled(cut.start), *cut[1:]))
     return frames
 
 

@@ -18,6 +18,8 @@ _CHANCE = 0.05
 """How often an absent user may resemble any of the others by chance."""
 _EXCESS_NOISE = 1.2
 """From this factor on the noise, the residual is searched for a cause."""
+_LEAKAGE = 0.01
+"""The share of the power that an offset of a twentieth of a subcarrier moves to the next ones."""
 _PREFIX = 0.085
 """In cycles per subcarrier: a mean delay that is clearly beyond the usual cyclic prefix of 0.07."""
 _LATE_SHARE = 0.15
@@ -103,8 +105,9 @@ def diagnose(verdict: Verdict) -> tuple[UuraWarning, ...]:
     noise = float(energy(rows).sum()) / rows.shape[-1] * first.floor
     found: UuraWarning | None = None
     if noise > _EXCESS_NOISE * frame.least_floor:
-        grid = frame.atoms.grid
-        found = _beyond_the_prefix(verdict) or misaligned(rows, first.slot.codebook, grid)
+        received = float(abs2(frame.slots[0].y).mean())
+        where = first.slot.codebook, frame.atoms.grid, noise < _LEAKAGE * received
+        found = _beyond_the_prefix(verdict) or misaligned(rows, *where)
     absences = _absences(verdict)
     found = found or _twins(verdict, absences) or _starting_late(verdict, absences)
     return (found,) if found else ()
