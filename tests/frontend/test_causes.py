@@ -99,7 +99,8 @@ def test_an_idle_frame_beside_a_busy_band_is_silent(air):
 
 
 def test_what_leaks_from_loud_users_is_not_taken_for_others_off_the_grid(air):
-    assert air.decodes(ut.load_frame(air.write(air.stream(8768, {0: 300 * air.frame(300)}))))
+    frame = ut.load_frame(air.write(air.stream(8768, {0: 1000 * air.frame(100)}), noise_var=None))
+    assert 0.25 < frame.noise_var < 4 and air.decodes(frame)
 
 
 def test_a_crowd_is_silent(air, draw):

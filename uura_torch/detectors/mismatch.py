@@ -98,7 +98,7 @@ def misaligned(
 ) -> ModelWarning | None:
     """Whether the residual ``rows [n0, M]`` holds codewords that are moved in time or frequency.
 
-    In a ``faint`` one, the next subcarriers only hold what leaks from users a little off the carrier.
+    In a ``faint`` one, the next subcarriers hold only what leaks from users a little off tune.
     """
     if grid is None:
         steps = list(range(1, min(codebook.length // 2, _MAX_SHIFT) + 1))

@@ -26,6 +26,8 @@ _UNDERSHOOT = 0.6
 # A false codeword takes a little noise away; a missed one adds a whole user.
 _FALSE_ALARMS = 20.0
 _SETTLED_ON_GRID = 0.8
+# The damping of a direction 20 dB over the others.
+_FAR_OUT = 0.9
 _RESOLVABLE = 1e-12
 
 
@@ -48,9 +50,16 @@ def _leftover(y: Tensor, codebook: Codebook, guess: float) -> tuple[float, int]:
     ]
 
 
-def _fitted_level(y: Tensor, codebook: Codebook, grid: ResourceGrid, guess: float) -> float:
-    """On a grid the users' weaker modes fill the free dimensions, so the likelihood decides."""
-    return guess * fit_channels(y / math.sqrt(guess), codebook, grid).whitening.level
+def _fitted_level(
+    y: Tensor, codebook: Codebook, grid: ResourceGrid, guess: float
+) -> tuple[float, bool]:
+    """On a grid the users' weaker modes fill the free dimensions, so the likelihood decides.
+
+    Also says whether something that is no codeword stands far out of that noise.
+    """
+    whitening = fit_channels(y / math.sqrt(guess), codebook, grid).whitening
+    foreign = whitening.damping is not None and bool((whitening.damping > _FAR_OUT).any())
+    return guess * whitening.level, foreign
 
 
 def estimate_noise_var(y: Any, codebook: Any, grid: ResourceGrid | None = None) -> float:
@@ -67,11 +76,9 @@ def estimate_noise_var(y: Any, codebook: Any, grid: ResourceGrid | None = None) 
             if not estimate > _RESOLVABLE * power:
                 raise _refusal("y holds no measurable noise")
             if grid is not None:
-                estimate, before = (
-                    _fitted_level(*loudest, grid, estimate),
-                    estimate,
-                )
-                if estimate > _SETTLED_ON_GRID * before:
+                before, (estimate, foreign) = estimate, _fitted_level(*loudest, grid, estimate)
+                # Below this, what loud users leak would be fitted by false ones, without end.
+                if estimate > _SETTLED_ON_GRID * before or (foreign and before < power):
                     return estimate
                 continue
             energies, counts = zip(
