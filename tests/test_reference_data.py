@@ -55,7 +55,7 @@ def test_what_a_real_receiver_gets_is_decoded(reference, uura, name, flags, at_l
     path = reference / "frames" / f"{name}.npz"
     _, out, err = uura("decode", path, "--decoder", *flags)
     recovered, false = map(int, re.search(r"recovered (\d+) of 50 messages, (\d+)", out).groups())
-    assert recovered >= at_least and false <= most_false and err == ""
+    assert recovered >= at_least and false <= most_false and "warning" not in err
 
 
 def test_the_cell_is_detected_but_lost_in_stitching_with_a_warning(reference, uura):

@@ -40,7 +40,7 @@ def test_the_wheel_holds_one_package_and_works_on_its_own(site, run):
     )
     assert run(sys.executable, "-c", where).startswith(str(site.resolve()))
     uura = site / "bin" / "uura"
-    assert "tracking: recovered 50 of 50" in run(uura, "demo")
+    assert "learned: recovered 50 of 50" in run(uura, "demo")
     assert "results.csv" in run(uura, "evaluate", "smoke", "max_frames=2")
     run(uura, "simulate", "f.npz", "num_active=3", "power=ladder", "ladder_step_db=6")
     assert "recovered 3 of 3" in run(uura, "decode", "f.npz", "--decoder", "unrolled")

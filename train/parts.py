@@ -27,6 +27,7 @@ _WHERE = {
     "rebase": [_FULL],
     "common": ["slow_fading: tracking 0.5"],
     "shared": [_FAST],
+    "fragments": ["spatial: learned"],
     "shortcut": ["slow_fading: tracking 0.9"],
 }
 

@@ -19,9 +19,7 @@ def test_the_demo_shows_both_decoders_and_keeps_an_earlier_picture(uura, tmp_pat
     monkeypatch.chdir(tmp_path)
     (tmp_path / "uura_demo.png").write_text("mine")
     status, out, _ = uura("demo")
-    assert (
-        status == 0 and "paper: recovered 8 of 8" in out and "tracking: recovered 50 of 50" in out
-    )
+    assert status == 0 and "paper: recovered 8 of 8" in out and "learned: recovered 50 of 50" in out
     assert (tmp_path / "uura_demo.png").read_text() == "mine"
     assert (tmp_path / "uura_demo-2.png").read_bytes()[1:4] == b"PNG"
 

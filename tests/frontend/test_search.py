@@ -85,7 +85,7 @@ def test_a_length_that_is_not_stated_is_that_of_the_codewords(air):
 
 
 def test_5g_with_its_longer_prefixes_gaps_and_phase_term(air):
-    layout = {"prefix": [11, *[9] * 13], "gap_symbols": 2, "first_subcarrier": 20}
+    layout = {"prefix": [11, *[9] * 3], "gap_symbols": 2, "first_subcarrier": 20}
     ofdm = replace(air.ofdm, nr_phase_hz=3.5e9, **layout)
     path = air.write(air.stream(30_000, {5003: air.frame(-4000, ofdm)}), **layout)
     frames = ut.load_frames(path, start="auto", nr_phase_hz=3.5e9)

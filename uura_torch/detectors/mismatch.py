@@ -167,9 +167,13 @@ def check_sub_slot(
     width = _best_grid(residual, codebook)
     if width is not None and (grid is None or width not in (grid.num_subcarriers, grid.size)):
         cause = "but no grid was declared" if grid is None else f"unlike on the grid {grid}"
+        # A long delay turns a channel so fast across the subcarriers that half of them fit better.
+        narrower = grid is not None and grid.num_subcarriers % width == 0
         return ModelWarning(
             f"the channels vary within a sub-slot {cause}, so false messages are likely: pass "
             f"grid= (--grid) as subcarriers x symbols; {width}x{codebook.length // width} fits best"
+            + ". If the grid is right, the users' delays exceed the cyclic prefix"
+            * narrower
         )
     as_stated = whitening.level == 1 and whitening.interferers is None and whitening.balance is None
     # A decoder that learns the noise also cancels its users, and tests what is left at the end.

@@ -13,7 +13,6 @@ from uura_torch.io.variables import Variables
 from uura_torch.model.codebook import Codebook, DFTCodebook
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.slot_codebooks import SlotCodebooks
-from uura_torch.simulation import Scenario
 from uura_torch.support.checks import as_count, as_integers
 
 
@@ -118,6 +117,8 @@ def load_codebook(path: Path, size: int | None = None) -> Codebook:
 
 def default_codebook(grid: ResourceGrid, size: int | None) -> Codebook:
     """The shuffled DFT rows that devices and a receiver share unless they are given others."""
+    from uura_torch.simulation import Scenario
+
     size = as_count("--codebook-size", 4096 if size is None else size, 2)
     if size.bit_count() != 1:
         raise InputError(f"--codebook-size must be a power of two, got {size}")

@@ -102,6 +102,8 @@ RIVALS = 5
 """The most rivals of one choice that are scored exactly."""
 WORST_LINK = -40.0
 """The least score of a link, so that one bad snapshot cannot force a crossing."""
+FRAGMENT = 30.0
+"""What a link gains for joining a complete head and tail, where the channels cannot join them."""
 SEEDS = 10
 """The most codewords of a sub-slot that start a pursuit. It chooses among 20 times as many."""
 DEEP_SEEDS = 200
@@ -111,7 +113,7 @@ SHARPENING = 8
 
 PARTS = (
     *("refit", "drop", "relink", "reassign", "shift", "pursue", "close", "rematch"),
-    *("spatial", "colour", "bursts", "rebase", "common", "shared", "shortcut"),
+    *("spatial", "colour", "bursts", "rebase", "common", "shared", "fragments", "shortcut"),
 )
 """The moves, and then the parts of the model and the rules, that an ablation can leave out."""
 

@@ -15,7 +15,7 @@ from uura_torch.decoders.tracking.joint.outlook import Outlook
 from uura_torch.decoders.tracking.joint.scores import NEVER, scores_of
 from uura_torch.decoders.tracking.joint.users import Users
 from uura_torch.decoders.tracking.rows import at
-from uura_torch.decoders.tracking.settings import WORST_LINK
+from uura_torch.decoders.tracking.settings import FRAGMENT, WORST_LINK
 from uura_torch.layers.state import map_tensors
 from uura_torch.model.messages import ERASED
 
@@ -31,6 +31,14 @@ def _link_scores(
     return scores.clamp(min=WORST_LINK) * trust[:, position]
 
 
+def _without_memory(frame: Frame, users: Users) -> bool:
+    """Whether a typical channel keeps under half of itself from one sub-slot to the next."""
+    if len(users.gains) == 0 or frame.atoms.span < 2:
+        return False
+    kept = (users.spectra.sum(2) * frame.atoms.turns[:, frame.atoms.span]).sum(1).abs()
+    return bool((kept / users.gains).median() < 0.5)
+
+
 def relink(frame: Frame, users: Users, outlook: Outlook, habits: Habits) -> tuple[Users, Tensor]:
     """At each cut, match heads with tails. Gives the users, and how sure their links are.
 
@@ -38,6 +46,7 @@ def relink(frame: Frame, users: Users, outlook: Outlook, habits: Habits) -> tupl
     """
     count, num_slots = users.trust.shape
     stay = torch.arange(count, device=users.trust.device)
+    fragment = FRAGMENT * (frame.settings.uses("fragments") and _without_memory(frame, users))
     sources, certainty = [stay], users.trust.new_ones(count)
     for cut in range(1, num_slots if count > 1 and frame.settings.uses("relink") else 0):
         onward = _link_scores(frame, cut, outlook.past, outlook.seen, users.trust, habits)
@@ -49,7 +58,9 @@ def relink(frame: Frame, users: Users, outlook: Outlook, habits: Habits) -> tupl
             group = side.unique(dim=0, return_inverse=True)[1]
             same = (group[:, None] == group) & (side != ERASED).any(1)
             links = links.masked_fill(same.fill_diagonal_(False), WORST_LINK)
-        favoured = links + torch.eye(count).to(links)
+        # Two pieces that make one whole message save the bits of the other.
+        heads, rest = users.trust[:, :cut].mean(1), users.trust[:, cut:].mean(1)
+        favoured = links + torch.eye(count).to(links) + fragment * heads[:, None] * rest
         if (favoured.argmax(1) != stay).any():
             tails = best_match(favoured, 25 * WORST_LINK)
         certainty *= match_probability(links, tails, 5 * WORST_LINK)[sources[-1]]
