@@ -132,7 +132,9 @@ def test_two_messages_that_share_every_other_sub_block_are_both_decoded(draw, ge
 
 @pytest.mark.parametrize(("prefix_share", "warned"), [(1 / 14, True), (0.25, False)])
 def test_delays_are_named_if_they_exceed_the_prefix(draw, prefix_share, warned):
+    # In this frame 8 of the 12 users are later than the short prefix.
     frame = draw(
+        2,
         **{"grid": "12x8", "channel": "delay_doppler", "speed_kmh": 3, "codebook": "shuffled_dft"},
         **{"time_samples": True, "timing_offset_s": 5e-6, "prefix_share": prefix_share},
         **{"num_active": 12, "num_slots": 4, "snr_db": 27, "delay_spread_s": 1e-7},

@@ -29,7 +29,7 @@ _MIN_SLOTS = 3
 _PASSES = 3
 _MAX_GUESTS = 4
 # In nats a snapshot: what a typical class's spectrum must gain over a flat one.
-_DIRECTED = 8.0
+_DIRECTED = 4.0
 # The rest were chosen on tuning seeds of linear arrays with spreads of 2° to 15°. Where the model
 # predicts more than this share of a channel, its own matches are better.
 _UNPREDICTABLE = 0.04
