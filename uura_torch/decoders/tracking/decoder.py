@@ -300,7 +300,8 @@ class TrackingDecoder(Decoder[TrackingState]):
         users, trust = verdict.users, verdict.users.trust
         confidence = verdict.doubts.calibrated(FINAL)
         # Listing a message lowers P_md + P_fa only if it is more likely right than wrong.
-        doubtful = (trust == trust.amin(1, True)) & (confidence < 0.5)[:, None]
+        chance = verdict.odds if verdict.tempered else confidence
+        doubtful = (trust == trust.amin(1, True)) & (chance < 0.5)[:, None]
         indices = users.indices.masked_fill(doubtful | (trust < MIN_TRUST), ERASED)
         found = self._listed(indices, verdict.frame.gains(users), confidence, verdict.evidence)
         # A user who is known to be there, and has no row, is a message that is surely lost.

@@ -48,6 +48,8 @@ class Verdict(NamedTuple):
     expected: Expected
     habits: Habits
     heard: Sequence[Heard]
+    tempered: bool = False
+    """The odds are those of a rematch, which does not overstate them for users who are alike."""
 
     @property
     def odds(self) -> Tensor:
@@ -129,7 +131,7 @@ def improve(frame: Frame, users: Users, model: FixedModel, wanted: int | None) -
     best, stalled, exhausted, sure = -math.inf, 0, False, 0
     for count in range(settings.rounds):
         verdict, leftovers, settled = _round(frame, users, heard, model)
-        frame, users, worth, *_, heard = verdict
+        frame, users, worth, heard = verdict.frame, verdict.users, verdict.evidence, verdict.heard
         likely = float(verdict.odds[worth > CREDIBLE].sum())
         stalled = 0 if likely > best + 0.5 else stalled + 1
         before, sure = sure, int(((worth > 2 * CREDIBLE) & (users.trust > 0.5).all(1)).sum())
@@ -152,5 +154,5 @@ def improve(frame: Frame, users: Users, model: FixedModel, wanted: int | None) -
     if settings.uses("rematch") and only_directions(select(verdict.users, real), model):
         users = rematch(verdict.frame, select(verdict.users, real), model)
         rest = verdict.evidence[real], torch.ones_like(users.gains), select(verdict.expected, real)
-        return Verdict(verdict.frame, users, *rest, verdict.habits, verdict.heard)
+        return Verdict(verdict.frame, users, *rest, verdict.habits, verdict.heard, True)
     return verdict
