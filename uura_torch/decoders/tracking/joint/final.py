@@ -119,7 +119,7 @@ def _closed(verdict: Verdict, model: FixedModel, wanted: int | None) -> Verdict:
     for count in range(CLOSING_ROUNDS if verdict.frame.settings.uses("close") else 0):
         rank = verdict.evidence.argsort(descending=True).argsort()
         kept = (verdict.evidence > 0) | (rank < (wanted or 0))
-        if count == 0 and (~kept).sum() <= max(kept.sum() / 10, 2):
+        if count == 0 and int((~kept).sum()) <= max(int(kept.sum()) / 10, 2):
             break
         verdict = _round(verdict.frame, select(verdict.users, kept), verdict.heard, model)[0]
     return verdict
