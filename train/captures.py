@@ -1,4 +1,4 @@
-"""The figures of docs/capture.md: ``python -m train.captures search|scrambling|idle``."""
+"""From captures to payloads, measured: ``python -m train.captures search|scrambling|idle``."""
 
 import importlib
 import math

@@ -103,7 +103,7 @@ def benchmark(settings: tuple[str, ...]) -> None:
     """Time the detectors and decoders beside NumPy coordinate descent.
 
     Sections: detectors and decoders (the default), batches, grid, gradient, scaling, memory,
-    profile, workers, or all. Keys: repeats=N, threads=N, out=DIR.
+    search, profile, workers, or all. Keys: repeats=N, threads=N, out=DIR.
     """
     from uura_torch.benchmark import run_benchmark
 
