@@ -20,6 +20,7 @@ from uura_torch.simulation.draws import (
 from uura_torch.simulation.paths import Paths
 from uura_torch.simulation.sampling import Sampling, largest_doppler_hz
 from uura_torch.simulation.scenario import Scenario
+from uura_torch.simulation.streets import draw_streets
 from uura_torch.simulation.tr38901 import draw_tr38901, sionna_bytes
 
 _NUM_RAYS = 100
@@ -64,7 +65,7 @@ def working_bytes(scenario: Scenario) -> float:
     times, tones = sampling.ticks.numel(), len(sampling.frequencies_hz)
     if scenario.channel in ("uma", "umi"):
         return sionna_bytes(scenario, sampling)
-    if scenario.channel == "delay_doppler":
+    if scenario.channel in _DROPS:
         return 16 * users * (12 * times + 3 * 48) * scenario.num_antennas + 48 * 48 * users * times
     return 48 * times * tones * users * _NUM_RAYS * (scenario.channel == "ula") + 64 * tones**2
 
@@ -144,4 +145,9 @@ def _rician(scenario: Scenario, sampling: Sampling, generator: torch.Generator) 
 
 
 _GAUSSIAN = {"rayleigh": _rayleigh, "ula": _ula, "rician": _rician}
-_DROPS = {"delay_doppler": draw_delay_doppler, "uma": draw_tr38901, "umi": draw_tr38901}
+_DROPS = {
+    "delay_doppler": draw_delay_doppler,
+    "streets": draw_streets,
+    "uma": draw_tr38901,
+    "umi": draw_tr38901,
+}

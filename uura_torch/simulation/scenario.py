@@ -30,11 +30,11 @@ from uura_torch.support.checks import (
 
 LINK_BUDGETS = ("full", "open_loop")
 """The power policies whose gains follow from a transmit power, a path loss and a noise figure."""
-WITH_PATHS = ("delay_doppler", "uma", "umi")
+WITH_PATHS = ("delay_doppler", "streets", "uma", "umi")
 """The channels that are made of paths, each with a direction and a delay."""
 _CHOICES = {
     "power": ("equal", "cell", "fractional", "ladder", "uniform", *LINK_BUDGETS),
-    "channel": ("rayleigh", "ula", "rician", "delay_doppler", "uma", "umi"),
+    "channel": ("rayleigh", "ula", "rician", *WITH_PATHS),
     "array": ("linear", "shuffled", "distributed"),
     "codebook": ("dft", "shuffled_dft", "gaussian", "random_phase"),
 }
@@ -274,7 +274,7 @@ class Scenario:
             raise InputError("min_distance_m must not exceed cell_radius_m")
         if self.rho is not None and self.speed_kmh is not None:
             raise InputError("give either rho or speed_kmh, not both")
-        if self.channel in ("rician", "delay_doppler", "uma", "umi") and self.speed_kmh is None:
+        if self.channel in ("rician", *WITH_PATHS) and self.speed_kmh is None:
             raise InputError(f"channel {self.channel!r} needs speed_kmh (0 for a static channel)")
         for bits, length in set(zip(*self.slot_sizes, strict=True)):
             if self.codebook.endswith("dft") and length > (size := self.num_devices or 2**bits):
