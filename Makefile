@@ -15,7 +15,7 @@ demo: $(READY)
 	$(BIN)/uura demo --picture runs/demo.png --force
 
 train: $(READY)
-	$(BIN)/uura train quick out=runs/train-quick
+	$(BIN)/uura train stitch out=runs/train-stitch
 
 # Many tests start a process, and each would compile the package again where Python stores no bytecode.
 # The padding keeps glibc from returning memory after each tensor, which costs a tenth of the time.

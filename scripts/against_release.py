@@ -1,4 +1,8 @@
-"""Time the tracker beside an earlier commit, in turns, on the same frames and one thread."""
+"""Errors, confidence, warnings, time and memory beside an earlier commit, on the same frames.
+
+The two take turns frame by frame, on one thread each, since a shared host changes its speed within
+a minute. The frames are those that ``uura evaluate`` draws for the same setting.
+"""
 
 import json
 import os
@@ -6,120 +10,176 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
 import numpy as np
+import torch
+from torch import Tensor
 
+from train.survey import lines
 from uura_torch import Scenario, save_frame, simulate
 from uura_torch.cli.display import echo_table
+from uura_torch.evaluation.sweeps.intervals import frame_interval
 from uura_torch.simulation import generator_for
+from uura_torch.simulation.paths import Paths
+from uura_torch.simulation.sampling import Sampling
 
 ROOT = Path(__file__).resolve().parent.parent
-GRID = {"channel": "uma", "grid": "12x8", "speed_kmh": 30, "power": "uniform"}
-PANEL = {**GRID, "panel": "4x4x2", "frequency_offset_hz": 350, "timing_offset_s": 1.7e-6}
 STANDARD = {"num_antennas": 50, "rho": 1, "channel_uses": 3200, "message_bits": 100}
 EIGHT = {**STANDARD, "num_antennas": 8, "num_active": 100, "ebn0_db": -4}
+STREET = {
+    "grid": "12x8",
+    "codebook": "shuffled_dft",
+    "frequency_offset_hz": 350,
+    "timing_offset_s": 1.7e-6,
+}
+SIMULATED = {**STREET, "channel": "streets", "panel": "4x4x2", "speed_kmh": 30}
+PROGRAM = """
+import json, sys, time, warnings, torch, uura_torch as ut
+torch.set_num_threads(1)
+for line in sys.stdin:
+    path, known = json.loads(line)
+    f = ut.load_frame(path)
+    open("/proc/self/clear_refs", "w").write("5")
+    count = len(f.true_indices) if known else None
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        start = time.perf_counter()
+        r = ut.decode(f.y, f.codebook, f.noise_var, "learned", count, f.slot_power, grid=f.grid)
+        seconds = time.perf_counter() - start
+    found, sure = (ut.score(x, f.true_indices) for x in (r.indices, r.indices[r.confidence > 0.99]))
+    # The peak since it was cleared above.
+    peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+    silent = found.p_md >= 0.25 and not caught
+    figures = found.p_e, seconds, sure.listed, sure.false, bool(caught), silent
+    print(json.dumps([*figures, int(peak.split()[1]) / 1024]), flush=True)
+"""
+Decode = Callable[[Path, bool], list[float]]
 
 
 class Setting(NamedTuple):
-    """Frames to time. The count of users is given where the format is designed for it."""
+    """Frames to decode. ``frames`` is their number, unless the command gives one."""
 
-    decoder: str
-    fields: dict[str, Any]
+    scenario: Scenario
     frames: int
-    beside: str | None = None
-    """For frames that are beyond a release, the earlier line whose seconds they are set beside."""
-    column: str = "then_s"
+    known_count: bool = False
+    channels: Callable[..., Tensor] | None = None
 
 
-SETTINGS = {
-    "tracking: flat": Setting("tracking", {"rho": 0.9}, 60),
-    "tracking: 300": Setting("tracking", {**STANDARD, "num_active": 300, "ebn0_db": -12.9}, 4),
-    "tracking: 800": Setting("tracking", {**STANDARD, "num_active": 800, "ebn0_db": -11.5}, 2),
-    "tracking: 1500": Setting(
-        "tracking", {**STANDARD, "num_active": 1500, "ebn0_db": -9}, 2, "tracking: 800"
-    ),
-    "tracking: 3,200 uses": Setting("tracking", EIGHT, 2),
-    "tracking: 30,000 uses": Setting(
-        "tracking", {**EIGHT, "channel_uses": 30000}, 2, "tracking: 3,200 uses", "now_s"
-    ),
-    "learned: flat": Setting("learned", {"rho": 0.9}, 12),
-    "learned: one row, 30 km/h": Setting("learned", GRID, 8),
-    "learned: panel, 30 km/h": Setting("learned", PANEL, 4),
-    "learned: panel, 120 km/h": Setting("learned", {**PANEL, "speed_kmh": 120}, 4),
-    "learned: panel, open loop": Setting("learned", {**PANEL, "power": "open_loop"}, 4),
-    "learned: panel, full power": Setting("learned", {**PANEL, "power": "full"}, 4),
-}
-_TURN = 12
-"""Frames in one turn. A shared host changes its speed within a minute."""
-PROGRAM = """
-import sys, time, warnings, torch, uura_torch as ut
-torch.set_num_threads(1)
-warnings.simplefilter("ignore")
-def run(path):
-    f = ut.load_frame(path)
-    count = len(f.true_indices) if sys.argv[2] == "True" else None
-    start = time.perf_counter()
-    result = ut.decode(f.y, f.codebook, f.noise_var, sys.argv[1], count, f.slot_power, grid=f.grid)
-    return time.perf_counter() - start, ut.score(result.indices, f.true_indices).p_e
-means = torch.tensor([run(path) for path in sys.argv[3:]])[1:].mean(0).tolist()
-# Unlike getrusage, this does not start from the peak of the parent process.
-peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
-print([*means, int(peak.split()[1]) / 1024])
-"""
+def _from_city(file: Path, scenario: Scenario, generator: torch.Generator) -> Tensor:
+    """Random users of a file with each path's gains ``a``, delay ``tau`` and ``doppler`` shift."""
+    with np.load(file) as city:
+        chosen = torch.randperm(len(city["a"]), generator=generator)[: scenario.num_active]
+        gains, delays, shifts = (
+            torch.from_numpy(city[key])[chosen] for key in ("a", "tau", "doppler")
+        )
+    delays = delays - delays.where(gains.any(1), torch.inf).amin(1, True)
+
+    def at(sampling: Sampling) -> Tensor:
+        return torch.einsum(
+            "ltkp,kmp->ltpkm", sampling.doppler_turns(shifts.double()), gains.to(torch.complex128)
+        )
+
+    channels = Paths(at, delays.double().T).response(Sampling.of(scenario)).flatten(1, 2)
+    return channels / channels.abs().square().mean((0, 1, 3), keepdim=True).sqrt()
 
 
-def _measure(source: Path, setting: Setting, frames: list[Path]) -> list[float]:
-    """Seconds a frame, P_e and the process's peak MB. The first frame only warms up."""
+def _settings(city: Path | None) -> dict[str, Setting]:
+    found = {line.name: Setting(line.scenario, line.frames, line.known_count) for line in lines()}
+    own: dict[str, dict[str, Any]] = {
+        "streets: 10 to 30 dB": {**SIMULATED, "power": "uniform"},
+        "streets: 10 dB": SIMULATED,
+        "tracking: 1500": {**STANDARD, "num_active": 1500, "ebn0_db": -9},
+        "tracking: 3,200 uses": EIGHT,
+        "tracking: 30,000 uses": {**EIGHT, "channel_uses": 30000},
+    }
+    found |= {name: Setting(Scenario(**x), 2, "channel_uses" in x) for name, x in own.items()}
+    if city is not None:
+        for name, power in (("10 to 30 dB", "uniform"), ("10 dB", "equal")):
+            fields: dict[str, Any] = {**STREET, "power": power}
+            found[f"city: {name}"] = Setting(
+                Scenario(**fields), 4, False, partial(_from_city, city)
+            )
+    return found
+
+
+@contextmanager
+def _decoder(source: Path) -> Iterator[Decode]:
+    """A process that decodes frame files with the package in ``source``."""
     environment = {**os.environ, "PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
-    arguments = setting.decoder, "channel_uses" in setting.fields, *frames
-    command = [sys.executable, "-c", PROGRAM, *map(str, arguments)]
-    return list(json.loads(subprocess.check_output(command, cwd=source, env=environment)))
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(
+        [sys.executable, "-c", PROGRAM], cwd=source, env=environment, **pipes
+    ) as process:
+
+        def decode(path: Path, known: bool) -> list[float]:
+            assert process.stdout is not None
+            print(json.dumps([str(path), known]), file=process.stdin, flush=True)
+            if not (answer := process.stdout.readline()):
+                raise click.ClickException(f"the package in {source} failed on a frame")
+            return list(json.loads(answer))
+
+        yield decode
 
 
-def _saved(folder: str, name: str, fields: dict[str, Any], count: int) -> list[Path]:
-    paths = [Path(folder, f"{name}-{index}.npz") for index in range(count)]
-    for index, path in enumerate(paths):
-        save_frame(path, simulate(Scenario(**fields), generator_for("test", 0, index)))
-    return paths
+def _compared(setting: Setting, count: int, path: Path, decoders: list[Decode]) -> dict[str, Any]:
+    figures = []
+    for index in range(count):
+        path.unlink(missing_ok=True)
+        save_frame(
+            path, simulate(setting.scenario, generator_for("test", 0, index), setting.channels)
+        )
+        figures.append([decode(path, setting.known_count) for decode in decoders])
+    (p_e, seconds, sure, wrong, warned, silent, peak), earlier = np.transpose(figures, (1, 2, 0))
+    low, high = frame_interval(p_e, 2)
+    return {
+        "frames": count,
+        "p_e": p_e.mean(),
+        "low": low,
+        "high": high,
+        "p_e_then": earlier[0].mean(),
+        "seconds": seconds.mean(),
+        "times_as_long": seconds.sum() / earlier[1].sum(),
+        "sure": int(sure.sum()),
+        "sure_wrong": int(wrong.sum()),
+        "warned": int(warned.sum()),
+        "warned_then": int(earlier[4].sum()),
+        "silent_losses": int(silent.sum()),
+        "peak_mb": round(peak.max()),
+    }
 
 
 @click.command()
-@click.argument("word", default="")
-@click.option("--commit", default="a875fcb", show_default=True)
-def main(word: str, commit: str) -> None:
-    """Seconds a frame and P_e, then and now, for the lines whose name holds WORD. Needs Linux."""
-    rows: dict[str, dict[str, Any]] = {}
+@click.argument("words", nargs=-1)
+@click.option("--commit", default="0a0502c", show_default=True)
+@click.option("--frames", type=click.IntRange(1), help="Frames of each line, for its own number.")
+@click.option(
+    "--city", type=click.Path(exists=True, path_type=Path), help="Ray-traced paths, as .npz."
+)
+def main(words: tuple[str, ...], commit: str, frames: int | None, city: Path | None) -> None:
+    """Compare the lines whose name holds any of WORDS, or all of them. Needs Linux."""
+    chosen = {k: v for k, v in _settings(city).items() if not words or any(x in k for x in words)}
+    if not chosen:
+        raise click.UsageError(f"no line's name holds any of: {', '.join(words)}")
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "source.tar")
         command = ["git", "archive", f"--output={archive}", "--end-of-options", commit]
         subprocess.run(command, cwd=ROOT, check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
-        warm_up = _saved(folder, "warm-up", {"rho": 0.7}, 1)
-        for number, (name, setting) in enumerate(SETTINGS.items()):
-            if word not in name:
-                continue
-            frames = _saved(folder, str(number), setting.fields, setting.frames)
-            sources = [ROOT] if setting.beside else [ROOT, Path(folder)]
-            turns = [
-                [_measure(x, setting, warm_up + frames[first : first + _TURN]) for x in sources]
-                for first in range(0, len(frames), _TURN)
-            ]
-            (now, errs, peak), *earlier = np.mean(turns, 0).tolist()
-            then, erred, _ = earlier[0] if earlier else (None, None, None)
-            base = then or rows.get(setting.beside or "", {}).get(setting.column)
-            times = {"then_s": then, "now_s": now, "times_as_long": base and now / base}
-            rows[name] = {
-                "frame": name,
-                **times,
-                "peak_mb": peak,
-                "then_p_e": erred,
-                "now_p_e": errs,
-            }
-    echo_table(list(rows.values()))
+        with _decoder(ROOT) as now, _decoder(Path(folder)) as then:
+            run = partial(_compared, path=Path(folder, "frame.npz"), decoders=[now, then])
+            # This only warms up.
+            run(Setting(Scenario(rho=0.7), 1), 1)
+            for name, setting in chosen.items():
+                rows.append({"line": name, **run(setting, frames or setting.frames)})
+                click.echo(json.dumps(rows[-1]), err=True)
+    echo_table(rows)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ SAMPLES_OF_HELLO = [
 ]
 
 
-@pytest.fixture(params=["v1", "v2", "v3"])
+@pytest.fixture(params=["v1", "v2", "v3", "v4"])
 def stored(request, root):
     return root / "tests" / "data" / request.param
 
@@ -30,13 +30,14 @@ def stored(request, root):
 def test_a_stored_frame_decodes_with_a_stored_checkpoint(stored):
     frame = ut.load_frame(stored / "frame.npz")
     known = {"slot_power": frame.slot_power, "checkpoint": stored / "model.safetensors"}
-    result = ut.decode(frame.y, frame.codebook, frame.noise_var, "unrolled", 2, **known)
+    decoder = "learned" if stored.name == "v4" else "unrolled"
+    result = ut.decode(frame.y, frame.codebook, frame.noise_var, decoder, 2, **known)
     assert ut.score(result.indices, frame.true_indices).p_e == 0
 
 
 def test_a_stored_training_config_loads(stored):
     config = load_train_config(stored / "train.yaml")
-    steps = {"v1": 30, "v2": 2, "v3": 2}[stored.name]
+    steps = {"v1": 30, "v2": 2, "v3": 2, "v4": 4}[stored.name]
     assert (config.total_steps, config.model.depth, config.scenario.num_bits) == (steps, 3, 7)
 
 
@@ -45,6 +46,14 @@ def test_a_stored_sweep_resumes_without_running_a_frame_again(stored, tmp_path):
     before = next(csv.DictReader((out / "results.csv").read_text().splitlines()))
     assert ut.evaluate(out / "config.yaml", out=out)[0]["seconds"] == float(before["seconds"])
     assert ut.evaluate(out / "config.yaml", out=out, max_frames=3)[0]["frames"] == 3
+
+
+@pytest.mark.filterwarnings("ignore::uura_torch.errors.UuraWarning")
+def test_a_sweep_that_recorded_the_earlier_default_weights_of_learned_reopens(root, tmp_path):
+    out = shutil.copytree(root / "tests" / "data" / "v3_learned", tmp_path / "sweep")
+    before = next(csv.DictReader((out / "results.csv").read_text().splitlines()))
+    assert json.loads((out / "run.json").read_text())["identity"]["checkpoints"]["learned"]
+    assert ut.evaluate(out / "config.yaml", out=out)[0]["seconds"] == float(before["seconds"])
 
 
 def test_a_stored_scrambled_waveform_gives_its_stored_message(root, uura, tmp_path):

@@ -107,7 +107,7 @@ def _forms(out: Path, batches: int) -> None:
         "metric and momentum, learned": _train_variant(
             out / "momentum", *metric, "model.momentum=true"
         ),
-        "shrinkage, untrained": _untrained(load_checkpoint("detector").solver.architecture),
+        "shrinkage, untrained": _untrained(load_checkpoint("detector").layers().architecture),
         "shrinkage, learned (shipped)": _trained("detector"),
         "converged ML": partial(detect, noise_var=1.0),
     }

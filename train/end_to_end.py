@@ -22,9 +22,9 @@ _GRID = {"alpha": [0.01, 0.1, 1], "beta": [0.1, 1, 10], "eta": [0.03, 0.3]}
 def _variants(out: Path) -> dict[str, Path]:
     """The shipped decoder with its stitching term switched off, and before any training."""
     shipped = load_checkpoint("decoder")
-    without_beta = copy.deepcopy(shipped.solver)
+    without_beta = copy.deepcopy(shipped.layers())
     without_beta.log_factors["beta"].data.fill_(-30)
-    solvers = {"beta = 0": without_beta, "untrained": UnrolledSolver(shipped.solver.architecture)}
+    solvers = {"beta = 0": without_beta, "untrained": UnrolledSolver(shipped.layers().architecture)}
     paths = {name: out / f"variant{number}.safetensors" for number, name in enumerate(solvers)}
     for name, solver in solvers.items():
         if not paths[name].exists():

@@ -14,7 +14,9 @@ CHECKPOINTS = Path(__file__).resolve().parent.parent / "checkpoints"
 
 
 @click.command()
-@click.argument("name", type=click.Choice(["detector", "decoder", "printed", "learned"]))
+@click.argument(
+    "name", type=click.Choice(["detector", "decoder", "printed", "learned", "receiver"])
+)
 @click.option("--out", default="runs/rebuild", show_default=True, help="Folder for the runs.")
 def rebuild(name: str, out: str) -> None:
     """Train configs/train/NAME.yaml and replace checkpoints/NAME.safetensors with the result."""

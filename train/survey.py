@@ -1,12 +1,11 @@
 """A small sample of every setting in docs/decoders.md, on tuning seeds: ``python -m train.survey``.
 
-Steer changes to the tracker by it. Each line stands beside the same frames of the stored run.
+Steer changes to the receiver by it. Each line stands beside the same frames of the stored run.
 """
 
 import json
 import time
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,32 +13,29 @@ import click
 import torch
 from loky import get_reusable_executor
 
-from uura_torch import ModelWarning, Scenario, Stream, score, simulate
+from train.swaps import PARTS, swapped
+from uura_torch import ModelWarning, Scenario, decode, score, simulate
 from uura_torch.cli.display import echo_table
-from uura_torch.decoders.tracking import TrackingDecoder
-from uura_torch.decoders.tracking.settings import PARTS
 from uura_torch.evaluation.sweeps.calibration import CONFIDENT
 from uura_torch.evaluation.sweeps.run import load_plan
 from uura_torch.io.atomic import write_text
-from uura_torch.simulation import SimulatedFrame, generator_for
+from uura_torch.simulation import generator_for
 from uura_torch.support.notices import collect
 
 STORED = Path(__file__).with_name("survey.json")
 _VERSION = 1
-_BOTH = "decoders=[tracking,learned]"
 _STANDARD = {100: (-13.2, 4), 300: (-13.0, 1), 500: (-12.6, 1), 800: (-11.8, 1)}
 # Each sweep of the manual, its overrides, and the frames of each of its lines.
 _SWEEPS: list[tuple[str, Sequence[str], int]] = [
     ("deployed", (), 4),
-    ("deployed_tracking", (), 4),
     ("late", (), 2),
     ("grid", (), 4),
     ("grid_harder", (), 3),
     ("noise", (), 4),
     ("learned", (), 6),
     ("unseen", (), 4),
-    ("slow_fading", (_BOTH, "sweep.rho=[0.5,0.6,0.9]"), 6),
-    ("independent_ladder", (_BOTH,), 10),
+    ("slow_fading", ("sweep.rho=[0.5,0.6,0.9]",), 6),
+    ("independent_ladder", (), 10),
     ("spatial", ("decoders=[learned]",), 10),
     ("lookalikes", (), 5),
     *(
@@ -50,52 +46,45 @@ _SWEEPS: list[tuple[str, Sequence[str], int]] = [
 
 
 class Line(NamedTuple):
-    """One decoder in one setting."""
+    """One setting."""
 
     name: str
     scenario: Scenario
-    decoder: str
     known_count: bool
     frames: int
 
-    def start(self, seed: int, index: int) -> tuple[SimulatedFrame, Stream, TrackingDecoder]:
-        """A tuning frame, a stream for it, and that stream's decoder."""
-        torch.set_num_threads(1)
-        frame = simulate(self.scenario, generator_for("tuning", seed, index))
-        count = self.scenario.num_active if self.known_count else None
-        known = frame.codebook, frame.noise_var, self.decoder, count, frame.slot_power
-        stream = Stream(*known, grid=frame.grid)
-        assert isinstance(stream._decoder, TrackingDecoder)
-        return frame, stream, stream._decoder
-
 
 def lines(words: Sequence[str] = ()) -> list[Line]:
-    """The lines whose name holds any of ``words``, or all of them."""
-    found = []
+    """The lines whose name holds any of ``words``, or all. Each setting of a sweep is one line."""
+    found = {}
     for sweep, overrides, frames in _SWEEPS:
         plan = load_plan(sweep, overrides, {"with_paper": False, "with_genie": False})
         for point in plan.config.points():
             for line in (each for each in plan.lines if not each.is_reference):
                 scenario = line.scenario(plan.config.scenario, point)
-                label = line.label if line.decoder in line.label else f"{line.decoder} {line.label}"
                 values = [scenario.num_active] if sweep == "standard_point" else point.values()
-                name = " ".join([f"{sweep}:", label, *map(str, values)])
-                found.append(Line(name, scenario, str(line.decoder), line.known_count, frames))
-    return [line for line in found if not words or any(word in line.name for word in words)]
+                label = line.label.removeprefix("tracking").removeprefix("learned").split()
+                name = " ".join([f"{sweep}:", *label, *map(str, values)])
+                found[name] = Line(name, scenario, line.known_count, frames)
+    return [
+        line for line in found.values() if not words or any(word in line.name for word in words)
+    ]
 
 
 def measure(line: Line, index: int, without: frozenset[str]) -> dict[str, float]:
-    frame, stream, decoder = line.start(0, index)
-    decoder.settings, start = replace(decoder.settings, without=without), time.process_time()
-    with collect():
-        for y in frame.y:
-            stream.push(y)
+    """The figures of one tuning frame, from the shipped receiver ``without`` some parts."""
+    torch.set_num_threads(1)
+    frame = simulate(line.scenario, generator_for("tuning", 0, index))
+    count, receiver = line.scenario.num_active if line.known_count else None, swapped(without)
+    known = frame.codebook, frame.noise_var, "learned", count, frame.slot_power, receiver
+    start = time.process_time()
     with collect() as notices:
-        result = stream.finish()
+        result = decode(frame.y, *known, grid=frame.grid)
     seconds, sent = time.process_time() - start, frame.true_indices
     sure = score(result.indices[result.confidence > CONFIDENT], sent)
     return {
         "p_e": round(score(result.indices, sent).p_e, 4),
+        "sure": sure.listed,
         "sure_wrong": sure.false,
         "model_warning": any(isinstance(notice, ModelWarning) for notice in notices),
         "seconds": round(seconds, 2),
@@ -115,7 +104,7 @@ def summary(frames: Sequence[dict[str, float]]) -> dict[str, float]:
 
 @click.command()
 @click.argument("words", nargs=-1)
-@click.option("--without", multiple=True, type=click.Choice(PARTS), help="Leave a part out.")
+@click.option("--without", multiple=True, type=click.Choice(PARTS), help="Swap a part out.")
 @click.option("--frames", type=click.IntRange(1), help="Frames of each line, for its own number.")
 @click.option("--workers", default=2, show_default=True, type=click.IntRange(1))
 @click.option("--stored", default=STORED, type=Path, help="The earlier run.")

@@ -1,4 +1,4 @@
-# The settings of `deployed` with the fixed channel model.
+# The settings of `deployed` under the receiver's other name.
 version: 3
 scenario:
   {channel: uma, grid: 12x8, panel: 4x4x2, speed_kmh: 30, power: uniform,

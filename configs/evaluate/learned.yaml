@@ -1,4 +1,4 @@
-# Where a learned channel model pays: flat UMa, 50 users, count unknown. Needs the extra `sionna`.
+# Flat UMa, 50 users, count unknown. Needs the extra `sionna`.
 version: 2
 scenario: {channel: uma, speed_kmh: 120, power: uniform}
 decoders:

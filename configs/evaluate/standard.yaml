@@ -10,7 +10,7 @@ search:
   step: 0.3
 decoders: [tracking]
 known_count: true
-with_genie: false  # it runs the general final pass, for minutes a frame at these loads
+with_genie: false  # it runs the receiver's layers, for minutes a frame at these loads
 min_frames: 4
 max_messages: 4000
 target_errors: null

@@ -1,4 +1,4 @@
-# A channel family and a number of antennas that the shipped `learned` never trained on.
+# A number of antennas that the shipped receiver never trained on, and weak users with a line of sight.
 version: 2
 scenario: {channel: rician, rician_k_db: 5, speed_kmh: 120, num_antennas: 96, snr_db: 0, power: uniform}
 decoders: [tracking, learned]

@@ -1,4 +1,4 @@
-# The shipped `learned`: the channel model on its own, then the whole decoder. Needs `sionna`.
+# The shipped channel model `learned`: on its own, then inside LearnedDecoder. Needs `sionna`.
 # Kept out, to test on: UMi, Rician fading, the 4x8x1 panel, and under 16 or over 64 antennas.
 version: 3
 model: {depth: 8, start: zero, first_slot: layers, eta: 0.9, beta: 0.003, metric: true, shrinkage: true}

@@ -1,4 +1,4 @@
-# A first channel model in three minutes, on fast multipath fading: `make train`.
+# A first channel model in three minutes, on fast multipath fading.
 version: 2
 model: {depth: 8, start: zero, first_slot: layers, eta: 0.9, beta: 0.003, metric: true, shrinkage: true}
 init: detector

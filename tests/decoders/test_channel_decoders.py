@@ -3,8 +3,6 @@ import torch
 
 import uura_torch as ut
 from uura_torch.decoders.array_covariance import snapshot_covariance
-from uura_torch.decoders.tracking.channel import Measurement, uninformed, update
-from uura_torch.decoders.tracking.correlation import Steps, infer_motion
 from uura_torch.simulation import transmit
 
 
@@ -54,13 +52,11 @@ def test_tracking_resolves_a_triple_collision(draw, generator, slot):
     indices[1:3, slot] = indices[0, slot]
     result = ut.decode(resend(frame, generator, indices), frame.codebook, 1.0, "tracking")
     assert ut.score(result.indices, indices).p_e == 0
-    assert (ut.score(result.provisional_indices, indices).missed > 0) == (slot == 0)
 
 
-def test_users_too_weak_at_first_are_born_later_and_traced_back(draw):
+def test_users_too_weak_at_first_are_traced_back(draw):
     frame = draw(num_active=20, rho=1, first_slot_power=0.1)
     result = ut.decode(frame.y, frame.codebook, 1.0, "tracking", slot_power=frame.slot_power)
-    assert ut.score(result.provisional_indices, frame.true_indices).missed >= 5
     assert ut.score(result.indices, frame.true_indices).missed <= 1
 
 
@@ -79,27 +75,6 @@ def test_each_users_own_doppler_is_followed(draw, generator):
     assert (
         ut.score(ut.decode(y, frame.codebook, 1.0, "tracking").indices, frame.true_indices).p_e == 0
     )
-
-
-def test_the_complex_correlation_is_learned_per_class(generator):
-    rho = torch.polar(torch.tensor([0.7, 0.92, 1.0]), torch.tensor([0.5, -2.0, 0.0])).to(
-        torch.complex128
-    )
-    gain, steps = torch.tensor([[1.0], [10], [100]]).double(), Steps.none(rho)
-    draws = (
-        torch.randn(40, 3, 1, 64, dtype=torch.complex128, generator=generator)
-        * gain.sqrt()[..., None]
-    )
-    measurement = Measurement(draws[0], 1e-4 * gain, torch.ones(3).double())
-    for fresh in draws[1:]:
-        belief = update(uninformed(gain, 64), measurement, gain)
-        value = (
-            rho[:, None, None] * measurement.value
-            + (1 - rho.abs() ** 2).clamp(min=0).sqrt()[:, None, None] * fresh
-        )
-        measurement = measurement._replace(value=value)
-        steps = steps.add(belief, measurement, gain)
-    assert (infer_motion(steps).rho - rho).abs().max() < 0.04
 
 
 def test_on_independent_fading_tracking_uses_gains_and_knows_its_limit(draw):

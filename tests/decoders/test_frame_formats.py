@@ -37,10 +37,9 @@ def test_uneven_sub_slots_pass_through_files_streams_and_decoders(draw, tmp_path
 
 @pytest.mark.filterwarnings("ignore::uura_torch.errors.UuraWarning")
 @pytest.mark.parametrize("rho", [1, 0.97])
-def test_the_final_pass_finds_users_that_the_first_sub_slot_hides(draw, rho):
+def test_users_that_the_first_sub_slot_hides_are_found_in_the_others(draw, rho):
     frame = draw(num_active=20, rho=rho, snr_db=3, first_slot_power=0.25, num_bits=10)
     result = ut.decode(frame.y, frame.codebook, 1.0, "tracking", 20, frame.slot_power)
-    assert ut.score(result.provisional_indices, frame.true_indices).missed >= 10
     assert ut.score(result.indices[:, 1:], frame.true_indices[:, 1:]).missed == 0
 
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import uura_torch as ut
-from uura_torch.decoders.matching import best_match, match_probability, nearest_class
+from uura_torch.maths.matching import best_match, match_probability, nearest_class
 
 pytestmark = pytest.mark.filterwarnings("ignore::uura_torch.errors.UuraWarning")
 

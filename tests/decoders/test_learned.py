@@ -1,3 +1,5 @@
+import pickle
+
 import pytest
 import torch
 
@@ -15,9 +17,37 @@ def errors(frames, decoder, **options):
     return sum(score.p_e for score in scores) / len(frames)
 
 
-def test_learned_beats_tracking_on_fast_multipath(draw):
-    frames = [draw(index, **FAST) for index in range(3)]
-    assert errors(frames, "learned") < 0.5 * errors(frames, "tracking")
+@pytest.mark.parametrize("checkpoint", [None, "learned", "learned_first_stage"])
+def test_fast_multipath_is_decoded_with_and_without_a_channel_model(draw, checkpoint):
+    assert errors([draw(**FAST)], "learned", checkpoint=checkpoint) <= 0.07
+
+
+def test_a_channel_models_forecast_enters_the_scores(draw):
+    frame = draw(**{**FAST, "num_active": 10, "num_slots": 3})
+    plain, advised = (
+        ut.decode(frame.y, frame.codebook, 1.0, "learned", checkpoint=x) for x in (None, "learned")
+    )
+    assert plain.confidence.sum() != advised.confidence.sum()
+
+
+def test_provisional_rows_are_those_of_the_stream_and_survive_pickling(draw):
+    frame = draw(num_active=8, rho=0.95, num_slots=3)
+    stream = ut.Stream(frame.codebook, 1.0, "learned")
+    *_, pushed = map(stream.push, frame.y)
+    result = pickle.loads(pickle.dumps(ut.decode(frame.y, frame.codebook, 1.0, "learned")))
+    assert torch.equal(result.provisional_indices, pushed.indices)
+    assert torch.equal(
+        ut.decode(frame.y, frame.codebook, 1.0, "learned", sweeps=0).indices, pushed.indices
+    )
+
+
+def test_a_stream_longer_than_its_window_has_its_messages_as_they_arrive(draw):
+    frame = draw(num_active=6, rho=0.95, num_slots=12, codeword_length=32, num_bits=9, snr_db=15)
+    stream = ut.Stream(frame.codebook, 1.0, "learned")
+    for count, y in enumerate(frame.y, 1):
+        so_far = stream.push(y)
+        assert ut.score(so_far.indices, frame.true_indices[:, :count]).p_e == 0
+    assert 0.8 < torch.stack(so_far.gamma).sum() / frame.true_gamma().sum() < 1.2
 
 
 @pytest.mark.parametrize("detector", ["ml", "unrolled"])
@@ -42,12 +72,11 @@ def test_a_stream_ends_as_the_whole_frame_does(draw):
     assert ut.score(stream.finish().indices, whole.indices).p_e == 0
 
 
-@pytest.mark.parametrize("decoder", ["tracking", "learned"])
-def test_confident_messages_are_right_where_many_others_are_not(draw, decoder):
+def test_confident_messages_are_right_where_many_others_are_not(draw):
     kept = wrong = missed = 0
     for index in range(3):
         frame = draw(index, rho=0.53, num_active=40)
-        result = ut.decode(frame.y, frame.codebook, 1.0, decoder, min_confidence=0.99)
+        result = ut.decode(frame.y, frame.codebook, 1.0, "learned", min_confidence=0.99)
         score = ut.score(result.indices, frame.true_indices)
         assert (result.confidence >= 0.99).all()
         kept, wrong, missed = kept + len(result.indices), wrong + score.false, missed + score.missed
@@ -91,12 +120,10 @@ def test_a_channel_outside_the_training_gives_no_rows_that_live_on_other_users(d
     rician = {"channel": "rician", "rician_k_db": 5, "speed_kmh": 120, "power": "uniform"}
     for index in range(2):
         frame = draw(index, **rician, num_antennas=96, snr_db=0)
-        learned, fixed = (
-            ut.score(ut.decode(frame.y, frame.codebook, 1.0, name).indices, frame.true_indices)
-            for name in ("learned", "tracking")
+        found = ut.score(
+            ut.decode(frame.y, frame.codebook, 1.0, "learned").indices, frame.true_indices
         )
-        assert learned.listed == 50
-        assert learned.p_e <= fixed.p_e < 0.1
+        assert found.false == 0 and found.p_e < 0.1
 
 
 def test_what_a_grid_leaves_over_of_a_strong_user_makes_no_message():

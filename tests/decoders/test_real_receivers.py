@@ -71,12 +71,11 @@ def test_a_user_whose_only_path_is_late_is_not_taken_for_its_alias(draw, generat
     assert p_e(frame, y) == 0
 
 
-def test_a_weak_user_among_strong_ones_is_found_in_the_final_pass(draw, generator):
+def test_a_weak_user_among_strong_ones_is_found(draw, generator):
     frame = draw(rho=1, snr_db=20)
     gains = frame.gains.index_fill(0, torch.tensor([0]), 1.2)
     y = transmit(frame.true_indices, gains, frame.channels, frame.codebook, 1.0, generator)
     result = decoded(frame, y)
-    assert ut.score(result.provisional_indices, frame.true_indices).missed >= 1
     assert ut.score(result.indices, frame.true_indices).p_e == 0
 
 
@@ -107,3 +106,30 @@ def test_the_other_decoders_gain_the_grid(draw, decoder):
     )
     result = ut.decode(frame.y, frame.codebook, 1.0, decoder, grid="12x8")
     assert ut.score(result.indices, frame.true_indices).p_e == 0
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"speed_kmh": 120, "frequency_offset_hz": 350, "timing_offset_s": 1.7e-6, "num_active": 30},
+        {"power": "open_loop", "time_samples": True, "panel": "4x8x1"},
+        {"spread_db": 60, "num_active": 25},
+        {"num_slots": 20, "num_active": 10},
+        {"gap_symbols": 6, "frequency_offset_hz": 300, "snr_db": 25, "num_active": 20},
+    ],
+    ids=str,
+)
+def test_a_panel_is_decoded_with_its_gains(draw, fields):
+    frame = draw(**{**GRID, "angular_spread_deg": 15, "panel": "4x4x2", "num_active": 40, **fields})
+    result = decoded(frame)
+    assert ut.score(result.indices, frame.true_indices).p_e <= 0.05
+    rows, users = (result.indices[:, None] == frame.true_indices).all(-1).nonzero().T
+    assert (result.gains[rows] / frame.gains[users]).log().abs().median() < 0.3
+
+
+@pytest.mark.parametrize("index", range(3))
+def test_a_weak_user_among_sure_ones_is_still_found(draw, generator, index):
+    frame = draw(index, rho=0.97, num_active=20)
+    gains = frame.gains.index_fill(0, torch.tensor([0]), 1.1)
+    y = transmit(frame.true_indices, gains, frame.channels, frame.codebook, 1.0, generator)
+    assert ut.score(decoded(frame, y).indices, frame.true_indices).missed == 0

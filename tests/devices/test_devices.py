@@ -87,7 +87,7 @@ def test_a_decoder_gives_the_same_messages_on_the_device(gpu, draw, decoder, kin
 
 
 @pytest.mark.parametrize("kind", TRACKED)
-def test_so_does_each_way_through_the_tracker(gpu, draw, kind):
+def test_so_does_the_receiver_on_each_kind_of_frame(gpu, draw, kind):
     check_decoder(gpu, draw(**{**SMALL, **TRACKED[kind]}), "learned")
 
 
@@ -133,6 +133,17 @@ def test_a_training_step_and_its_validation_run_on_the_device(gpu, name, grid):
             assert np.isfinite(list(module.figures().values())).all()
     slopes = [weight.grad.flatten() for weight in module.parameters() if weight.grad is not None]
     assert torch.cat(slopes).isfinite().all() and torch.cat(slopes).any()
+
+
+def test_the_receivers_loss_has_its_gradient_on_the_device(gpu, draw):
+    frame, network = draw(**SMALL, **GRID), ut.load_checkpoint("receiver").receiver
+    with gpu:
+        network.to(gpu.device).requires_grad_()
+        y, sent = (x[None].to(gpu.device) for x in (frame.y, frame.true_indices))
+        loss = network.loss(y, frame.codebook, sent, frame.grid, depth=2)
+        assert loss.device == gpu.device
+        gpu.backward(loss)
+    assert network.layer.detect.log_factors.grad.any()
 
 
 def test_the_transmitter_takes_tensors_on_the_device(gpu, draw):

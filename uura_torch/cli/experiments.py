@@ -16,6 +16,9 @@ from uura_torch.support.paths import as_path
 _SUMMARY = ("frames", "p_md", "p_fa", "p_e", "p_e_low", "p_e_high", "seconds", "status")
 
 
+_OF_A_GRID = ("grid", "timing_offset_s", "time_samples")
+
+
 def _default_out(command: str, config: str) -> str:
     """The tasks of a SLURM job or array are independent runs, so each gets its own."""
     numbers = (os.environ.get(name, "") for name in ("SLURM_ARRAY_TASK_ID", "SLURM_PROCID"))
@@ -33,15 +36,14 @@ def _evaluation_command(config: Any, out: str) -> str:
 
     scenario = config.corners()[0]
     changes = {k: v for k, v in asdict(scenario).items() if v != getattr(Scenario(), k)}
-    trained, fixed = (
-        ("unrolled", "paper") if config.channel_model is None else ("learned", "tracking")
-    )
+    solver = config.channel_model is None and config.receiver is None
+    trained, fixed = ("unrolled", "paper") if solver else ("learned", "tracking")
     checkpoint = str(Path(out, "model.safetensors"))
     decoders = [fixed, {"name": trained, "options": {"checkpoint": checkpoint}}]
     settings: dict[str, Any] = {"scenario": changes, "decoders": decoders}
     if config.channels is not None:
         # The file sets these.
-        for size in ("num_active", "num_antennas", "num_slots", "panel"):
+        for size in ("num_active", "num_antennas", "num_slots", "panel", *_OF_A_GRID):
             changes.pop(size, None)
         names = "channels", "channel_name", "channel_axes"
         settings |= {name: getattr(config, name) for name in names if getattr(config, name)}

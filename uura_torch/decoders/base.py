@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from uura_torch.detectors.spectrum import ChannelFit
-from uura_torch.detectors.whitening import Whitening
 from uura_torch.errors import UuraWarning
 from uura_torch.layers import Trace
 from uura_torch.layers.state import log_gain
 from uura_torch.maths.likelihood import Observation, observe
 from uura_torch.model.codebook import Codebook
+from uura_torch.model.grid import ResourceGrid
 
 State = TypeVar("State")
 
@@ -28,6 +28,7 @@ class SubSlot(NamedTuple):
     """Its relative transmit power."""
     fit: ChannelFit | None = None
     """On a grid, how the channels vary over it. ``codebook`` is then that of the fit."""
+    grid: ResourceGrid | None = None
 
     def observation(self) -> Observation:
         """The sub-slot as the likelihood sees it."""
@@ -54,6 +55,8 @@ class Estimate(NamedTuple):
     confidence: Tensor
     """``[K̂]``, the estimated probability that the whole row is right."""
     notices: tuple[UuraWarning, ...] = ()
+    gamma: tuple[Tensor, ...] = ()
+    """From a windowed decoder, that of each sub-slot, in the unit of the gains."""
 
 
 class Report(NamedTuple):
@@ -62,15 +65,14 @@ class Report(NamedTuple):
     gamma: Tensor
     """``[2^J]``, in noise units."""
     trace: Trace | None = None
-    whitening: Whitening | None = None
-    """The noise, from a decoder that learns it."""
 
 
 class Decoder(ABC, Generic[State]):
     """The keyword-only arguments of a subclass's constructor are its options."""
 
-    learns_noise = False
-    """Whether it copes with noise that is not white, or not as strong as stated."""
+    windowed = False
+    """Whether it works on many sub-slots at once. It then fits the grid and tests the model itself,
+    its steps report nothing, and its estimates bring γ."""
 
     batches = False
     """Whether :meth:`step_together` is faster than one frame after another."""
@@ -79,12 +81,12 @@ class Decoder(ABC, Generic[State]):
         self.num_active = num_active
 
     @abstractmethod
-    def step(self, state: State | None, slot: SubSlot) -> tuple[State, Report]:
+    def step(self, state: State | None, slot: SubSlot) -> tuple[State, Report | None]:
         """Take in one sub-slot; ``state`` is None for the first and is never modified."""
 
     def step_together(
         self, states: Sequence[State | None], slots: Sequence[SubSlot]
-    ) -> list[tuple[State, Report]]:
+    ) -> Sequence[tuple[State, Report | None]]:
         """:meth:`step` for the same sub-slot of several frames."""
         return [self.step(state, slot) for state, slot in zip(states, slots, strict=True)]
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_column
-from uura_torch.decoders.matching import match_probability, nearest_class, pick
 from uura_torch.decoders.separation import MISS_SCORE, gain_scores, separation_notices
 from uura_torch.detectors.counting import is_active, strongest
 from uura_torch.detectors.ml import MLDetector
@@ -20,6 +19,7 @@ from uura_torch.layers import Classes, ProximalSolver, Solution
 from uura_torch.layers.state import map_tensors
 from uura_torch.maths.geometry import running_centre
 from uura_torch.maths.likelihood import Observation, observe
+from uura_torch.maths.matching import match_probability, nearest_class, pick
 from uura_torch.model.messages import ERASED
 from uura_torch.support.checks import as_choice, as_flag, as_positive
 
@@ -108,7 +108,7 @@ class GainDecoder(Decoder[GainState]):
 
     def step_together(
         self, states: Sequence[GainState | None], slots: Sequence[SubSlot]
-    ) -> list[tuple[GainState, Report]]:
+    ) -> Sequence[tuple[GainState, Report | None]]:
         first = slots[0]
         alike = all(slot.codebook is first.codebook and slot.power == first.power for slot in slots)
         if len(slots) == 1 or self.trace or not alike:

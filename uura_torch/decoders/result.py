@@ -1,5 +1,6 @@
 """What ``decode`` and ``Stream`` return."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -25,7 +26,7 @@ class Result:
     confidence: Tensor
     """``[K̂]``: the decoder's estimate of the probability that the whole row is right."""
     provisional_indices: Tensor
-    """The indices that the stream emitted at its last push, before any final pass."""
+    """The indices that a stream emits at its last push."""
     num_bits: int | tuple[int, ...]
     """J, or that of each sub-slot if each has its own codebook."""
     gamma: tuple[Tensor, ...]
@@ -37,6 +38,24 @@ class Result:
     def bits(self) -> Tensor:
         """int64 ``[K̂, l·J]``, most significant bit first; -1 in an erased sub-block."""
         return indices_to_bits(self.indices, self.num_bits)
+
+    def _deferring(self, provisional: Callable[[], Tensor]) -> "Result":
+        """Leave ``provisional_indices`` to a function, which is called when they are first read."""
+        del vars(self)["provisional_indices"]
+        vars(self)["_provisional"] = provisional
+        return self
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Tensor:
+            if name != "provisional_indices" or "_provisional" not in vars(self):
+                raise AttributeError(f"'Result' object has no attribute {name!r}")
+            vars(self)[name] = vars(self)["_provisional"]()
+            del vars(self)["_provisional"]
+            return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"provisional_indices": self.provisional_indices, **vars(self)}
 
     def __repr__(self) -> str:
         whole = (self.indices != ERASED).all(1)

@@ -47,13 +47,17 @@ def separation_notices(log_gains: Tensor, num_antennas: int) -> tuple[StitchingW
     return (StitchingWarning(text),)
 
 
-def doubt_notices(confidence: Tensor, least: float = 0.5) -> tuple[StitchingWarning, ...]:
-    """A warning if a decoder expects at most the share ``least`` of its messages to be right."""
-    if len(confidence) < 2 or confidence.mean() > least:
-        return ()
-    text = (
+def too_close(recovered: float, users: float) -> StitchingWarning:
+    """The warning of a decoder that expects so few of the ``users``' messages to be right."""
+    return StitchingWarning(
         f"the users' channels are too close to separate, or too weak: only about "
-        f"{float(confidence.sum()):.0f} of {len(confidence)} messages are likely to be right. "
+        f"{recovered:.0f} of {users:.0f} messages are likely to be right. "
         "What helps: fewer users, more antennas, more power, or a power ladder"
     )
-    return (StitchingWarning(text),)
+
+
+def doubt_notices(confidence: Tensor) -> tuple[StitchingWarning, ...]:
+    """That warning, if at most half of the rows are expected to be right."""
+    if len(confidence) < 2 or confidence.mean() > 0.5:
+        return ()
+    return (too_close(float(confidence.sum()), len(confidence)),)

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from uura_torch.decoders.array_covariance import snapshot_covariance
 from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot
-from uura_torch.decoders.matching import best_match, match_probability, take
-from uura_torch.decoders.scene import Basis, Scene, Snapshots, View
 from uura_torch.decoders.separation import doubt_notices
+from uura_torch.decoders.snapshots import Snapshots
 from uura_torch.detectors.counting import FALSE_ALARMS, idle_quantile, strongest
 from uura_torch.detectors.ml import quick_detection
 from uura_torch.maths.geometry import expm, logm, running_centre
 from uura_torch.maths.inverse import log_determinant, whiten
+from uura_torch.maths.matching import best_match, match_probability, take
 from uura_torch.model.codebook import total_energy
 from uura_torch.model.messages import ERASED
 from uura_torch.support import limits
@@ -62,7 +62,7 @@ def _match(log_centres: Tensor, counts: Tensor, found: _Detected) -> _Match:
     alone = rows != ERASED
     hosts, guests = alone.nonzero()[:, 0], (~alone & (counts > 0)).nonzero()[:, 0]
     if len(hosts) and len(guests):
-        covariances, values = expm(log_centres[hosts]), found.seen.values[rows[hosts], 0]
+        covariances, values = expm(log_centres[hosts]), found.seen.values[rows[hosts]]
         before = _log_likelihood(covariances, values)
         for guest in guests.tolist():
             gain = _log_likelihood(covariances + expm(log_centres[guest]), values) - before
@@ -108,18 +108,19 @@ class SpatialDecoder(Decoder[SpatialState]):
         self.sweeps = as_count("sweeps", sweeps)
 
     def _detect(self, slot: SubSlot) -> tuple[_Detected, Report]:
-        view = View(slot, Basis(slot.codebook, slot.y.device, 0, 1))
-        scene = Scene.detected(view, quick_detection(slot.y, slot.codebook, entry_deviations=2.0))
-        ratio = scene.snapshots(scene.support).ratio(view.basis.shares)
+        gamma = quick_detection(slot.y, slot.codebook, entry_deviations=2.0)
+        seen = Snapshots.of(slot, gamma)
+        ratio = seen.energy / seen.noise
         level = idle_quantile(slot.y.shape[-1], FALSE_ALARMS / slot.codebook.size)
-        if self.num_active is None:
-            listed = scene.support[ratio > level]
-        else:
-            listed = scene.support[strongest(ratio - (1 + level) / 2, self.num_active)]
-        limits.check_bytes("the users' covariances", 16 * len(listed) * slot.y.shape[-1] ** 2)
-        seen = scene.snapshots(listed)
-        logs = logm(snapshot_covariance(seen.values[:, 0], self.tapers))
-        return _Detected(seen, logs), Report(scene.gamma(listed))
+        count = self.num_active
+        listed = ratio > level if count is None else strongest(ratio - (1 + level) / 2, count)
+        seen = Snapshots(*(field[listed] for field in seen))
+        limits.check_bytes("the users' covariances", 16 * seen.values.numel() * slot.y.shape[-1])
+        logs = logm(snapshot_covariance(seen.values, self.tapers))
+        gains = (seen.energy - seen.noise).clamp(min=0) * slot.codeword_power(seen.indices)
+        return _Detected(seen, logs), Report(
+            torch.zeros_like(gamma).index_put((seen.indices,), gains)
+        )
 
     def step(self, state: SpatialState | None, slot: SubSlot) -> tuple[SpatialState, Report]:
         found, report = self._detect(slot)

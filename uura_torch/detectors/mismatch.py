@@ -14,6 +14,7 @@ from uura_torch.detectors.whitening import Whitening, is_white, learn_whitening
 from uura_torch.errors import ModelWarning
 from uura_torch.model.codebook import Codebook, abs2, total_energy
 from uura_torch.model.grid import ResourceGrid
+from uura_torch.support.notices import collect
 
 _FALSE_WARNINGS = 1e-4
 _ENTRY_DEVIATIONS = 3.0
@@ -152,38 +153,56 @@ def _noise_misjudged(whitening: Whitening) -> ModelWarning | None:
     )
 
 
+def _relearned(y: Tensor, codebook: Codebook) -> tuple[Whitening, Residual]:
+    gamma = quick_detection(y, codebook, _ENTRY_DEVIATIONS)
+    whitening, gamma = learn_whitening(y, codebook, Whitening(), gamma, _ENTRY_DEVIATIONS)
+    return whitening, Residual.beside_clear(gamma, whitening.apply(y), codebook)
+
+
+def _other_grid(
+    residual: Residual, codebook: Codebook, grid: ResourceGrid | None, narrower: bool = True
+) -> ModelWarning | None:
+    width = _best_grid(residual, codebook)
+    if width is None or (grid is not None and width in (grid.num_subcarriers, grid.size)):
+        return None
+    # A long delay turns a channel so fast across the subcarriers that half of them fit better.
+    delayed = grid is not None and grid.num_subcarriers % width == 0
+    if delayed and not narrower:
+        return None
+    cause = "but no grid was declared" if grid is None else f"unlike on the grid {grid}"
+    return ModelWarning(
+        f"the channels vary within a sub-slot {cause}, so false messages are likely: pass "
+        f"grid= (--grid) as subcarriers x symbols; {width}x{codebook.length // width} fits best"
+        + ". If the grid is right, the users' delays exceed the cyclic prefix"
+        * delayed
+    )
+
+
+def wrong_grid(
+    y: Tensor, codebook: Codebook, grid: ResourceGrid | None, narrower: bool
+) -> ModelWarning | None:
+    """Whether another grid fits ``y [n0, M]``. One that delays imitate needs ``narrower``."""
+    with collect():
+        return _other_grid(_relearned(y, codebook)[1], codebook, grid, narrower)
+
+
 def check_sub_slot(
     y: Tensor,
     codebook: Codebook,
     grid: ResourceGrid | None,
     gamma: Tensor,
     whitening: Whitening | None,
-    learns_noise: bool,
 ) -> ModelWarning | None:
     """The first misfit of ``y [n0, M]``, given a decoder's γ and the noise, if already learned."""
     if whitening is None:
         residual = Residual.beside_clear(gamma, y, codebook)
         if is_white(residual.spatial) and _best_grid(residual, codebook) is None:
             return None
-        gamma = quick_detection(y, codebook, _ENTRY_DEVIATIONS)
-        whitening, gamma = learn_whitening(y, codebook, Whitening(), gamma, _ENTRY_DEVIATIONS)
+        whitening, residual = _relearned(y, codebook)
     else:
-        gamma = gamma / whitening.level
-    residual = Residual.beside_clear(gamma, whitening.apply(y), codebook)
-    width = _best_grid(residual, codebook)
-    if width is not None and (grid is None or width not in (grid.num_subcarriers, grid.size)):
-        cause = "but no grid was declared" if grid is None else f"unlike on the grid {grid}"
-        # A long delay turns a channel so fast across the subcarriers that half of them fit better.
-        narrower = grid is not None and grid.num_subcarriers % width == 0
-        return ModelWarning(
-            f"the channels vary within a sub-slot {cause}, so false messages are likely: pass "
-            f"grid= (--grid) as subcarriers x symbols; {width}x{codebook.length // width} fits best"
-            + ". If the grid is right, the users' delays exceed the cyclic prefix"
-            * narrower
-        )
-    # A decoder that learns the noise also cancels its users, and tests what is left at the end.
-    if whitening.as_stated or learns_noise:
-        return None
+        residual = Residual.beside_clear(gamma / whitening.level, whitening.apply(y), codebook)
+    if (found := _other_grid(residual, codebook, grid)) or whitening.as_stated:
+        return found
     return misaligned(residual.inverse @ y, codebook, grid) or _noise_misjudged(whitening)
 
 
@@ -192,8 +211,7 @@ def late_users(count: int) -> ModelWarning:
     return ModelWarning(
         f"about {count} user(s) start after the first sub-slot, so their messages are incomplete "
         "or lost: all users must begin together, in the first sub-slot of y. Check the start of "
-        "the "
-        "frame (--start)"
+        "the frame (--start)"
     )
 
 
@@ -202,12 +220,10 @@ def check_frame(
     energies: tuple[float, float],
     num_antennas: int,
     num_rows: int,
-    counts: bool,
 ) -> ModelWarning | None:
     """From γ and the mean |y|² of the first and last sub-slot, at the weaker one's power.
 
-    Both are in noise units. ``num_rows`` is the size of the result, and ``counts`` says whether
-    the first γ holds all the users that were there.
+    Both are in noise units. ``num_rows`` is the size of the result.
     """
     first, last = gammas
     counted = ((int((first > x / 4).sum()), int((last > x).sum())) for x in CLEAR_GAINS)
@@ -219,12 +235,16 @@ def check_frame(
         faded = stats.gamma.cdf(num_antennas / 4, num_antennas)
         unseen = after * (after / (2 * len(first)) + faded)
         allowed = stats.poisson.isf(_FALSE_WARNINGS, unseen + 0.02 * after)
-        if (counts and after - before > allowed) or (before == 0 and faded < 0.01):
+        if after - before > allowed or (before == 0 and faded < 0.01):
             return late_users(after - before)
-    if num_rows == 0 and max(energies) > _SILENT_ENERGY:
-        return ModelWarning(
-            f"y lies {10 * math.log10(max(energies)):.0f} dB over noise_var, yet no sure message "
-            "was "
-            "found: check the codebook, noise_var and the start of the frame"
-        )
-    return None
+    return no_message(max(energies)) if num_rows == 0 else None
+
+
+def no_message(energy: float) -> ModelWarning | None:
+    """The warning for a frame without a sure message, if its mean |y|² is well above 1."""
+    if energy <= _SILENT_ENERGY:
+        return None
+    return ModelWarning(
+        f"y lies {10 * math.log10(energy):.0f} dB over noise_var, yet no sure message was found: "
+        "check the codebook, noise_var and the start of the frame"
+    )

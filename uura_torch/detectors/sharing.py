@@ -65,13 +65,13 @@ def shared_sub_blocks(
     )
 
 
-def alike_messages(indices: Tensor, size: int) -> tuple[StitchingWarning, ...]:
+def alike_messages(indices: Tensor, size: int) -> StitchingWarning | None:
     """A warning if rows of ``indices [K, L]`` agree in a longer run than chance allows."""
     count, num_slots = indices.shape
     chance = _CHANCE / max(count * (count - 1) / 2, 1)
     allowed = max(stats.binom.isf(chance, num_slots, 1 / size), 2)
     if num_slots <= allowed:
-        return ()
+        return None
     runs = indices.unfold(1, int(allowed) + 1, 1).unbind(1)
     shared = torch.stack([(agreements(run, run).tril(-1) > allowed).any(1) for run in runs])
     alike = int(shared.any(0).sum())
@@ -79,4 +79,4 @@ def alike_messages(indices: Tensor, size: int) -> tuple[StitchingWarning, ...]:
         f"{alike} message(s) share several sub-blocks with another. They were told apart, but such "
         "messages are often lost; if payloads share a header, send and decode them with --scramble"
     )
-    return (StitchingWarning(text),) if alike else ()
+    return StitchingWarning(text) if alike else None

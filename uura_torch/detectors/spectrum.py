@@ -26,8 +26,6 @@ _OVERSAMPLING = 8
 # tails let the data move it anywhere.
 _DELAY_SCALE = 0.02
 _DOPPLER_SCALE = 0.01
-# A scale that covers a whole cyclic prefix on either side.
-_WIDE_DELAY_SCALE = 0.07
 # This much of the first guess always stays, so that a user unlike all others can be found.
 _GUESS_KEPT = 1e-4
 _ROUNDS = 3
@@ -42,16 +40,12 @@ class ChannelFit(NamedTuple):
     codebook: SelectiveCodebook
     grid: ResourceGrid
     whitening: Whitening
-    load: float
-    """The power of all users together on one resource element, over the noise."""
     informed: bool
     """Whether any codeword was surely a user's. If not, R is little more than the first guess."""
 
 
 @lru_cache(maxsize=8)
-def _tones(
-    num_subcarriers: int, num_symbols: int, delay_scale: float
-) -> tuple[DFTCodebook, Tensor]:
+def _tones(num_subcarriers: int, num_symbols: int) -> tuple[DFTCodebook, Tensor]:
     """All pairs of a delay and a Doppler shift, as the columns of one DFT, and the guess of w."""
     across, along = (
         2 ** (_OVERSAMPLING * count - 1).bit_length() if count > 1 else 2
@@ -60,21 +54,18 @@ def _tones(
     rows = torch.arange(num_symbols)[:, None] * across + torch.arange(num_subcarriers)
     per_subcarrier = torch.arange(across * along).double() / (across * along)
     weights = torch.ones_like(per_subcarrier)
-    for cycles, scale in ((per_subcarrier, delay_scale), (per_subcarrier * across, _DOPPLER_SCALE)):
+    for cycles, scale in (
+        (per_subcarrier, _DELAY_SCALE),
+        (per_subcarrier * across, _DOPPLER_SCALE),
+    ):
         weights *= (1 + ((cycles - cycles.round()) / scale).square()) ** -2
     return DFTCodebook(rows.flatten(), across * along), weights / weights.sum()
-
-
-def widened(correlation: Tensor, grid: ResourceGrid) -> Tensor:
-    """The correlation of users who may also be much later or earlier than those seen."""
-    tones, spectrum = _tones(grid.num_subcarriers, grid.num_symbols, _WIDE_DELAY_SCALE)
-    return correlation * tones.covariance(spectrum.to(correlation.device) * tones.length)
 
 
 @torch.no_grad()
 def fit_channels(y: Tensor, codebook: Codebook, grid: ResourceGrid) -> ChannelFit:
     """R for the sub-slot ``y [n0, M]``, in noise units. The noise need not be as stated."""
-    tones, guess = _tones(grid.num_subcarriers, grid.num_symbols, _DELAY_SCALE)
+    tones, guess = _tones(grid.num_subcarriers, grid.num_symbols)
     spectrum = guess = guess.to(y.device)
 
     def under(spectrum: Tensor) -> SelectiveCodebook:
@@ -105,5 +96,4 @@ def fit_channels(y: Tensor, codebook: Codebook, grid: ResourceGrid) -> ChannelFi
     informed = share * selective.concentration > 1 - 1 / idle_quantile(
         y.shape[-1], _FALSE_USERS / codebook.size
     )
-    load = float(residual.gamma.sum()) / codebook.length
-    return ChannelFit(selective, grid, whitening, load, informed)
+    return ChannelFit(selective, grid, whitening, informed)

@@ -27,7 +27,6 @@ _EVEN_ENOUGH = 0.3
 _DEAD = 1e-9
 _FACTOR_STEPS = 3
 _MAX_ROUNDS = 6
-_MOST_ANTENNAS = 256
 # A smaller departure than this leaves the detected codewords as they are.
 _DETECT_AGAIN = 1.6
 # Users that an overstated noise hides give eigenvalues of up to this many times that noise.
@@ -57,17 +56,12 @@ class Whitening(NamedTuple):
         """Whether the noise is white and as strong as it was stated."""
         return self.level == 1 and self.interferers is None and self.balance is None
 
-    def suppressed_part(self, rows: Tensor) -> Tensor:
-        """What suppressing the interferers takes away from ``rows [..., M]``."""
-        assert self.interferers is not None and self.damping is not None
-        return ((rows @ self.interferers) * self.damping) @ self.interferers.mH
-
     def apply(self, y: Tensor) -> Tensor:
         """``y [n0, M]`` with white noise of variance 1."""
         if self.balance is not None:
             y = y * self.balance
-        if self.interferers is not None:
-            y = y - self.suppressed_part(y)
+        if self.interferers is not None and self.damping is not None:
+            y = y - ((y @ self.interferers) * self.damping) @ self.interferers.mH
         return y if self.level == 1 else y * self.level**-0.5
 
 
@@ -101,37 +95,6 @@ def _factors(rows: Tensor, freedom: float, vectors: bool = True) -> _Factors:
     return _Factors(
         level, leading if count <= len(rows) else rows.mH @ leading / strongest.sqrt(), strongest
     )
-
-
-def suppression(residual: SpatialResidual) -> Whitening:
-    """The whitening that damps the residual's interferers to its noise, and does nothing else."""
-    level, vectors, values = _factors(residual.rows, residual.freedom)
-    if len(values) == 0:
-        return Whitening()
-    return Whitening(interferers=vectors, damping=1 - (level / values).sqrt())
-
-
-def shrunk_covariance(rows: Tensor, freedom: float) -> tuple[Tensor, Tensor] | None:
-    """The eigenvalues, over their median, and eigenvectors behind rowsᴴ·rows; None if it is white.
-
-    Eigenvalues within the Marchenko-Pastur law count as 1, and the others lose its bias.
-    """
-    ratio = rows.shape[-1] / freedom
-    if ratio > 0.5 or rows.shape[-1] > _MOST_ANTENNAS:
-        return None
-    values, vectors = torch.linalg.eigh(rows.mH @ rows)
-    level = values.median() / (1 - ratio / 3)
-    values = (values / level).nan_to_num(1, 1)
-    middle = (values + 1 - ratio) / 2
-    outside = (values.clamp(min=0).sqrt() - 1).abs() > 1.1 * math.sqrt(ratio)
-    if not outside.any():
-        return None
-    root = (middle.square() - values).clamp(min=0).sqrt() * (values - 1).sign()
-    values = (middle + root).where(outside, 1).clamp(min=1 / _LARGEST_DROP)
-    # Where the model expects more than most directions show, a direction that it fits would count
-    # as a spike, and grow with each fit. So spikes are measured from half of the way to its level.
-    spikes = (values * min(float(level), 1) ** 0.5).clamp(min=1)
-    return spikes.where(values > 1, values), vectors
 
 
 def _uneven(variances: Tensor, freedom: float) -> bool:

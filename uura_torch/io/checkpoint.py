@@ -4,13 +4,14 @@ import hashlib
 import json
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor, nn
 
 from uura_torch.errors import InputError
@@ -24,12 +25,14 @@ from uura_torch.layers.custom import (
     check_custom,
     steps_of,
 )
+from uura_torch.layers.receiver.network import Receiver, ReceiverArchitecture
 from uura_torch.layers.unrolled import Architecture, UnrolledSolver
 from uura_torch.support import limits
 from uura_torch.support.paths import as_path
 from uura_torch.support.shipped import locate, shipped_files
 
 _FORMAT = "uura_torch.unrolled"
+_RECEIVER = "receiver"
 _CHANNEL = f"{CHANNEL_MODEL}."
 RANGE_KEYS = ("num_antennas", "codeword_length", "num_bits", "num_active", "snr_db")
 
@@ -42,12 +45,22 @@ def _unbounded() -> dict[str, tuple[float, float]]:
 class Checkpoint:
     """A trained model, which ``checkpoint=`` takes in place of a file."""
 
-    solver: UnrolledSolver
+    solver: UnrolledSolver | None = None
     training_range: dict[str, tuple[float, float]] = field(default_factory=_unbounded)
     """The lowest and highest value of each size, and of the SNR, that the layers saw."""
     channel_model: ChannelModel | None = None
     detector: str = "ml"
-    """What ``learned`` detects with by default."""
+    """With a channel model: ``unrolled`` if ``learned`` is to start from the solver's γ."""
+    receiver: Receiver | None = None
+
+    def layers(self) -> UnrolledSolver:
+        """The solver, which a receiver's checkpoint does not have."""
+        if self.solver is None:
+            raise InputError(
+                "the checkpoint holds a receiver, which is for the decoder 'learned'; 'unrolled' "
+                "needs one with a solver, such as the config 'first' trains"
+            )
+        return self.solver
 
 
 @dataclass(frozen=True)
@@ -65,9 +78,11 @@ def _digest(weights: Mapping[str, Tensor], architecture: str) -> str:
     return digest.hexdigest()
 
 
-def save_checkpoint(path: Path, checkpoint: Checkpoint, config: Mapping[str, Any]) -> None:
-    """Write the weights with the architecture, the training config and the training range."""
-    solver, model = checkpoint.solver, checkpoint.channel_model
+def _described(checkpoint: Checkpoint) -> tuple[dict[str, Tensor], dict[str, Any], dict[str, str]]:
+    """The weights, the architecture, and the names of the user's own classes."""
+    if (receiver := checkpoint.receiver) is not None:
+        return receiver.state_dict(), {_RECEIVER: asdict(receiver.architecture)}, receiver.custom
+    solver, model = checkpoint.layers(), checkpoint.channel_model
     state, forms, custom = solver.state_dict(), asdict(solver.architecture), dict(solver.custom)
     if model is not None:
         state.update(model.state_dict(prefix=_CHANNEL))
@@ -76,12 +91,19 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint, config: Mapping[str, Any
             forms[CHANNEL_MODEL] = asdict(model.architecture)
         else:
             custom[CHANNEL_MODEL] = type(model).__name__
+    return state, forms, custom
+
+
+def save_checkpoint(path: Path, checkpoint: Checkpoint, config: Mapping[str, Any]) -> None:
+    """Write the weights with the architecture, the training config and the training range."""
+    state, forms, custom = _described(checkpoint)
     # Copies, since safetensors refuses tensors that share their memory.
     weights = {name: value.cpu().contiguous().clone() for name, value in state.items()}
     architecture = json.dumps({**forms, "custom": custom} if custom else forms)
+    # Without a receiver, earlier releases can read the file too.
     notes = {
         "format": _FORMAT,
-        "format_version": str(FORMAT_VERSIONS["checkpoint"]),
+        "format_version": str(FORMAT_VERSIONS["checkpoint"] if _RECEIVER in forms else 2),
         "architecture": architecture,
         "training_range": json.dumps(checkpoint.training_range),
         "config": json.dumps(config),
@@ -120,6 +142,8 @@ def as_checkpoint(given: Any) -> Checkpoint:
         return given
     if isinstance(given, UnrolledSolver):
         return Checkpoint(given)
+    if isinstance(given, Receiver):
+        return Checkpoint(receiver=given)
     return _shared(given if isinstance(given, StoredWeights) else read_weights(given))
 
 
@@ -130,8 +154,8 @@ def _shared(stored: StoredWeights) -> Checkpoint:
 
 def _models(
     forms: dict[str, Any], weights: dict[str, Tensor], custom: Mapping[str, Callable[[], nn.Module]]
-) -> tuple[UnrolledSolver, ChannelModel | None]:
-    named = forms.pop("custom", {})
+) -> Checkpoint:
+    named, detector = forms.pop("custom", {}), forms.pop("detector", "ml")
     if set(named) != set(custom):
         needed = ", ".join(f"{role!r}: {name}" for role, name in named.items())
         raise InputError(
@@ -140,22 +164,31 @@ def _models(
         )
     form = forms.pop(CHANNEL_MODEL, None)
     model = build_channel_model(form and ChannelArchitecture(**form), custom)
+    if model is not None:
+        names = [name for name in weights if name.startswith(_CHANNEL)]
+        _load(model, {name.removeprefix(_CHANNEL): weights.pop(name) for name in names}, custom)
+    if _RECEIVER in forms:
+        # Building its layers draws their weights from torch's global generator.
+        with torch.random.fork_rng(devices=[]):
+            receiver = Receiver(ReceiverArchitecture(**forms[_RECEIVER]), custom)
+        _load(receiver, weights, custom)
+        return Checkpoint(receiver=receiver)
     solver = UnrolledSolver(Architecture(**forms), steps_of(custom))
-    names = [name for name in weights if name.startswith(_CHANNEL)]
+    _load(solver, weights, custom, assign=True)
+    return Checkpoint(solver, channel_model=model, detector=detector)
+
+
+def _load(
+    module: nn.Module, weights: dict[str, Tensor], custom: Custom, assign: bool = False
+) -> None:
     try:
-        if model is not None:
-            model.load_state_dict(
-                {name.removeprefix(_CHANNEL): weights.pop(name) for name in names}
-            )
-        solver.load_state_dict(weights, assign=True)
+        module.load_state_dict(weights, assign=assign)
     except RuntimeError as error:
         if not custom:
             raise
         detail = str(error).splitlines()[-1].strip()
         raise InputError(f"its weights do not fit the classes given: {detail}") from error
-    return solver.requires_grad_(False).eval(), None if model is None else model.requires_grad_(
-        False
-    ).eval()
+    module.requires_grad_(False).eval()
 
 
 def _build(stored: StoredWeights, custom: Mapping[str, Callable[[], nn.Module]]) -> Checkpoint:
@@ -171,8 +204,7 @@ def _build(stored: StoredWeights, custom: Mapping[str, Callable[[], nn.Module]])
         if not all(value.isfinite().all() for value in weights.values()):
             raise InputError("its weights contain NaN or infinite values")
         forms, spans = json.loads(notes["architecture"]), json.loads(notes["training_range"])
-        detector = forms.pop("detector", "ml")
-        solver, model = _models(forms, weights, custom)
+        models = _models(forms, weights, custom)
         seen = {key: (float(spans[key][0]), float(spans[key][1])) for key in RANGE_KEYS}
     except InputError as error:
         raise InputError(f"cannot load checkpoint {stored.source}: {error}") from error
@@ -180,4 +212,4 @@ def _build(stored: StoredWeights, custom: Mapping[str, Callable[[], nn.Module]])
         raise InputError(
             f"checkpoint {stored.source} is damaged or not safetensors: {error}"
         ) from error
-    return Checkpoint(solver, seen, model, detector)
+    return replace(models, training_range=seen)

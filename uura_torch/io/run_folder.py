@@ -62,6 +62,10 @@ def _check_owner(out: Path, kind: str, identity: Any, schema: type, free: Collec
         stored[CUSTOM_CODE] = identity.get(CUSTOM_CODE, "given")
         text = "was begun by an earlier release, so an edit of your custom classes is not noticed"
         notify(UuraWarning(f"{out} {text}"))
+    if version < 4 and "checkpoints" in stored:
+        # These recorded the default weights of `learned`, which the library's fingerprint covers.
+        now = identity.get("checkpoints", {})
+        stored["checkpoints"] = {k: v for k, v in stored["checkpoints"].items() if k in now}
     difference = _first_difference(
         {"command": stored_kind, **stored}, {"command": kind, **identity}
     )

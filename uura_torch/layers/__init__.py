@@ -4,6 +4,7 @@ from uura_torch.layers.channel_model import BeamChannelModel, ChannelArchitectur
 from uura_torch.layers.forecast import Forecast
 from uura_torch.layers.iteration import ProximalIteration
 from uura_torch.layers.learned import LearnedDecoder, SoftMessages
+from uura_torch.layers.receiver.network import Messages, Receiver, ReceiverArchitecture
 from uura_torch.layers.solver import ProximalSolver, Solution, Trace
 from uura_torch.layers.state import Classes, Iterate, StepParameters
 from uura_torch.layers.steps import DualUpdate, GradientStep, SoftThreshold, StitchingProx
@@ -20,8 +21,11 @@ __all__ = [
     "GradientStep",
     "Iterate",
     "LearnedDecoder",
+    "Messages",
     "ProximalIteration",
     "ProximalSolver",
+    "Receiver",
+    "ReceiverArchitecture",
     "SoftMessages",
     "SoftThreshold",
     "Solution",

@@ -42,7 +42,7 @@ class ChannelArchitecture:
 
 
 class ChannelModel(nn.Module):
-    """What ``learned`` needs of a channel model. Every tensor has one row per user.
+    """What a receiver needs of a channel model. Every tensor has one row per user.
 
     A memory is a named tuple of tensors. The same model also runs backwards in time.
     """

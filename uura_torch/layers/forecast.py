@@ -13,15 +13,13 @@ from uura_torch.model.codebook import abs2
 _GAUSSIAN = 1e3
 _EDGE = 0.2
 _WIDER = 1.5
-INCOHERENT = 0.6
-"""Below this typical |ρ| between sub-slots, beams are formed under :func:`edge_taper`."""
 
 
 def edge_taper(num_antennas: int) -> Tensor:
     """A Tukey window of unit mean square.
 
     Where users are told apart by their angular spectra alone, the sidelobes of a plain DFT would
-    drown those. Where channels can be predicted, the window's loss of 0.5 dB counts for more.
+    drown those.
     """
     place = torch.arange(num_antennas) + 0.5
     inward = torch.minimum(place, num_antennas - place) / (_EDGE * num_antennas)
@@ -33,11 +31,6 @@ def to_beams(values: Tensor, taper: Tensor | None = None) -> Tensor:
     """Antennas to beams along the last axis, in the same precision."""
     values = values if taper is None else values * taper
     return torch.fft.fft(values, norm="ortho") if values.numel() else values
-
-
-def to_antennas(beams: Tensor) -> Tensor:
-    """The inverse of :func:`to_beams`."""
-    return torch.fft.ifft(beams, norm="ortho") if beams.numel() else beams
 
 
 class Forecast(NamedTuple):

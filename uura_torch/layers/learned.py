@@ -1,4 +1,4 @@
-"""``learned`` as one differentiable, batched module: from y to soft messages."""
+"""A solver and a channel model as one differentiable, batched module."""
 
 import math
 from typing import NamedTuple
@@ -71,8 +71,8 @@ def _balanced(scores: Tensor) -> Tensor:
 class LearnedDecoder(nn.Module):
     """The unrolled layers detect, and the channel model stitches.
 
-    This is the forward pass of ``decoder="learned"`` with every choice made soft. It is told the
-    number of users, opens no class after the first sub-slot and has no final pass.
+    It goes through the sub-slots once, with every choice made soft, and trains a channel model from
+    y to messages. It is told the number of users. :class:`Receiver` decodes far better.
     """
 
     def __init__(self, solver: UnrolledSolver, channel_model: ChannelModel) -> None:

@@ -18,13 +18,6 @@ _ALIGNED = 4
 # Woodbury's identity pays from this n0 on, and up to this many gains per row.
 LONG_CODEWORD = 200
 _LOW_RANK = 0.6
-# Σ gain² / n0 is about the share of the noise that LMMSE removes and a matched filter does not.
-_NEGLIGIBLE = 0.012
-
-
-def nearly_white(gains: Tensor, length: int) -> bool:
-    """Whether codewords of these ``gains`` are so weak and long that Ψ is as good as a number."""
-    return length >= LONG_CODEWORD and bool(gains.square().sum() < _NEGLIGIBLE * length)
 
 
 def _covariance(gamma: Tensor, codebook: Codebook) -> Tensor:

@@ -84,8 +84,8 @@ def design_frame(
     """A format for ``tracking`` on slow fading at low energy. It has no parity bits.
 
     The message is split evenly into the fewest sub-blocks of at most 17 bits. Channel uses are
-    split evenly too, and power goes by the bits, with a mean of 1. The final pass finds users from
-    any sub-slot, so a stronger or a longer first one gained nothing at any load that we tried.
+    split evenly too, and power goes by the bits, with a mean of 1. The static search finds users
+    from any sub-slot, so a stronger or a longer first one gained nothing at any load that we tried.
     Over 800 users get ``power_levels`` if equal powers would stall the search.
     """
     count = as_count("num_active", num_active, 0, limits.MAX_USERS)

@@ -17,9 +17,12 @@ from uura_torch.support.notices import notify
 _MAX_ENERGY = 1e13
 
 
-def as_signal(y: Any, codebook: Codebook, layout: str, ranks: range) -> Tensor:
+def as_signal(
+    y: Any, codebook: Codebook, layout: str, ranks: range, differentiable: bool = False
+) -> Tensor:
     """Check that ``y`` is finite, ends in ``[n0, M]`` and has a number of axes in ``ranks``."""
     signal = as_tensor("y", y)
+    signal = y if differentiable and isinstance(y, Tensor) and y.requires_grad else signal
     if signal.ndim not in ranks:
         raise InputError(f"y must have shape {layout}, got {list(signal.shape)}")
     if signal.shape[-2] != codebook.length:
@@ -55,18 +58,26 @@ def to_noise_units(signal: Tensor, noise_var: float) -> tuple[Tensor, Tensor]:
     return scaled, noise_var * excess.clamp(min=1)
 
 
-def as_sub_slots(y: Any, codebooks: SlotCodebooks, batched: bool = True) -> list[Tensor]:
+def as_sub_slots(
+    y: Any, codebooks: SlotCodebooks, batched: bool = True, differentiable: bool = False
+) -> list[Tensor]:
     """The sub-slots of a frame, ``[n0, M]`` each, or ``[B, n0, M]`` each for a batch."""
     if codebooks.shared or not isinstance(y, list | tuple):
         layout, ranks = ("[L, n0, M] or [B, L, n0, M]", 5) if batched else ("[L, n0, M]", 4)
-        y = as_signal(y, codebooks[0], layout, range(3, ranks)).unbind(-3)
+        y = as_signal(y, codebooks[0], layout, range(3, ranks), differentiable).unbind(-3)
     if len(y) == 0:
         raise InputError("y has no sub-slots: its axis L is empty")
     if codebooks.shared:
         return list(y)
     codebooks.check_count(len(y))
     slots = [
-        as_signal(slot, codebooks[n], f"[n0, M] for sub-slot {n + 1}", range(2, 3 + batched))
+        as_signal(
+            slot,
+            codebooks[n],
+            f"[n0, M] for sub-slot {n + 1}",
+            range(2, 3 + batched),
+            differentiable,
+        )
         for n, slot in enumerate(y)
     ]
     if len({(slot.shape[:-2], slot.shape[-1]) for slot in slots}) > 1:

@@ -33,6 +33,11 @@ class SlotCodebooks:
         """The codebook or the list, as callers hold it."""
         return self.all[0] if self.shared else self.all
 
+    def power(self, position: int, slot_power: Any) -> float:
+        """A sub-slot's power over the first one's at power 1, the columns' norms included."""
+        norms = self[position].mean_energy / self[0].mean_energy
+        return norms * (1.0 if slot_power is None else float(slot_power[position]))
+
     def check_count(self, num_slots: int) -> None:
         """Refuse codebooks that are given for another number of sub-slots."""
         if not self.shared and len(self.all) != num_slots:

@@ -31,10 +31,13 @@ def check_decoding(
     kept, rank = 8.0 * size, length
     if decoder in ("tracking", "learned"):
         rank = length if on_grid else min(length, VERY_LONG + users)
-        modes = 8 if on_grid else 1
-        kept += 12 * size * modes + _COMPLEX * num_antennas * (3 * length + 16 * users * modes)
-        # The final pass holds several covariances of each user over a window of sub-slots.
-        kept += _COMPLEX * 6 * users * min(num_slots, 12) * (10 if on_grid else 1) ** 2
+        modes, seen = 11 if on_grid else 1, min(num_slots, 12)
+        nodes = min(2 * users + 64, users + size)
+        # A layer holds a window's Ψ, its nodes' waveforms and channels, and their comparisons.
+        window = 4 * length * rank + nodes * (
+            3 * modes * length + 40 * modes * num_antennas + 4 * nodes
+        )
+        kept += _COMPLEX * (length * num_antennas + (window + 8 * size) * seen / num_slots)
     elif decoder == "spatial":
         kept += _COMPLEX * users * num_antennas**2 * (1 + 6 / num_slots)
     total = _detection_bytes(length, size, num_antennas, on_grid, rank) + num_slots * kept

@@ -30,11 +30,11 @@ class UnrolledOptions(_Gain, total=False):
 
 
 class TrackingOptions(TypedDict, total=False):
-    sweeps: Annotated[int, "the most rounds of the final pass; 0 turns it off (60)"]
+    sweeps: Annotated[int, "the most layers; 0 keeps the streamed rows (40)"]
 
 
 class LearnedOptions(TrackingOptions, total=False):
-    detector: Annotated[str | None, "ml or unrolled (the checkpoint's choice)"]
+    detector: Annotated[str | None, "start from the γ of ml or of unrolled (neither)"]
 
 
 class SpatialOptions(TypedDict, total=False):

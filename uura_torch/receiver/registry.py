@@ -10,14 +10,18 @@ from uura_torch.decoders.coupled import CoupledDecoder
 from uura_torch.decoders.gain import paper_decoder
 from uura_torch.decoders.separate import SeparateDecoder
 from uura_torch.decoders.spatial import SpatialDecoder
-from uura_torch.decoders.tracking import tracking_decoder
 from uura_torch.detectors.amp import MmvAmp
 from uura_torch.detectors.coordinate_descent import CoordinateDescent
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import InputError
 from uura_torch.layers import ProximalSolver
 from uura_torch.maths.likelihood import Observation
-from uura_torch.receiver.weights import UnrolledDetector, learned_decoder, unrolled_decoder
+from uura_torch.receiver.weights import (
+    UnrolledDetector,
+    learned_decoder,
+    tracking_decoder,
+    unrolled_decoder,
+)
 from uura_torch.support.checks import as_choice, check_options, keyword_names
 
 Detector = Callable[[Observation], Tensor]
@@ -31,8 +35,8 @@ DECODERS: dict[str, Callable[..., Decoder[Any]]] = {
     "separate": SeparateDecoder,
     "coupled": CoupledDecoder,
 }
-TRAINED = {"unrolled": "decoder", "learned": "learned"}
-"""The decoders that take a checkpoint, and the shipped one that each uses by default."""
+TRAINED = ("unrolled", "learned")
+"""The decoders that take a checkpoint."""
 DETECTORS: dict[str, Callable[..., Detector]] = {
     "ml": MLDetector,
     "coordinate_descent": CoordinateDescent,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Unpack
 
 import torch
@@ -13,7 +14,7 @@ from uura_torch.detectors.mismatch import check_frame, check_sub_slot, real_valu
 from uura_torch.detectors.ml_batch import suits
 from uura_torch.detectors.sharing import shared_sub_blocks
 from uura_torch.detectors.spectrum import ChannelFit, fit_channels
-from uura_torch.errors import InputError, LoadWarning, ModelWarning, UuraWarning
+from uura_torch.errors import InputError, ModelWarning, UuraWarning
 from uura_torch.layers import Trace
 from uura_torch.model.codebook import total_energy
 from uura_torch.model.grid import ResourceGrid, as_grid
@@ -32,7 +33,7 @@ from uura_torch.support.checks import (
     check_slot_power,
 )
 from uura_torch.support.memory import explained_memory
-from uura_torch.support.notices import notify, warn_once
+from uura_torch.support.notices import collect, notify, warn_once
 from uura_torch.support.progress import report_status, status_line
 
 # The model is tested on the first sub-slot that exceeds either of these, in noise units.
@@ -50,6 +51,9 @@ class _Progress:
     unit: float
     """The noise variance that gains are counted in."""
     state: Any = None
+    units: tuple[float, ...] = ()
+    """The noise variance that each sub-slot was divided by."""
+    dtype: torch.dtype = torch.float64
     gamma: tuple[Tensor, ...] = ()
     traces: tuple[Trace | None, ...] = ()
     num_antennas: int = 0
@@ -111,7 +115,7 @@ class Stream:
 
         A sub-slot that is refused leaves the stream as it was.
         """
-        signal = as_signal(y, self._codebooks[len(self._progress.gamma)], "[n0, M]", range(2, 3))
+        signal = as_signal(y, self._codebooks[len(self._progress.units)], "[n0, M]", range(2, 3))
         self._check_next(signal, self._progress)
         with warn_once(self._warned), explained_memory("decoding"):
             self._progress = self._advance(signal, self._progress)
@@ -119,7 +123,7 @@ class Stream:
 
     def finish(self) -> Result:
         """The final result for the sub-slots pushed. Some decoders revise earlier bits here."""
-        if not self._progress.gamma:
+        if not self._progress.units:
             raise InputError("the stream has no sub-slot yet: push one first")
         with warn_once(self._warned), status_line(self._verbose), explained_memory("decoding"):
             return self._result(self._progress, final=True)
@@ -127,7 +131,7 @@ class Stream:
     def _check_next(
         self, signal: Tensor, progress: _Progress, num_slots: int | None = None
     ) -> None:
-        position = len(progress.gamma)
+        position = len(progress.units)
         codebook = self._codebooks[position]
         _check_length(position + 1, codebook.size)
         if position and signal.shape[-1] != progress.num_antennas:
@@ -143,10 +147,11 @@ class Stream:
 
     def _advance(self, signal: Tensor, progress: _Progress) -> _Progress:
         signals: tuple[Tensor, ...] = (signal,)
-        if self.grid is not None and not (progress.fit and progress.fit.informed):
+        fitted = self._decoder.windowed or (progress.fit and progress.fit.informed)
+        if self.grid is not None and not fitted:
             with torch.inference_mode():
                 y, _ = to_noise_units(signal, self.noise_var)
-                fit = fit_channels(y, self._codebooks[len(progress.gamma)], self.grid)
+                fit = fit_channels(y, self._codebooks[len(progress.units)], self.grid)
             unfitted = (*progress.unfitted, signal.clone())
             if fit.informed:
                 # Decoders keep channels in the modes of one fit, so they start over with it.
@@ -158,20 +163,19 @@ class Stream:
         return progress
 
     def _power(self, position: int) -> float:
-        """The sub-slot's power over the first one's at power 1, the columns' norms included."""
-        norms = self._codebooks[position].mean_energy / self._codebooks[0].mean_energy
-        return norms * (1.0 if self.slot_power is None else float(self.slot_power[position]))
+        return self._codebooks.power(position, self.slot_power)
 
     def _prepared(self, signal: Tensor, progress: _Progress) -> tuple[SubSlot, float]:
         """The sub-slot as decoders take it, and the noise variance that is its unit."""
-        position = len(progress.gamma)
+        position = len(progress.units)
         y, noise_var = to_noise_units(signal, self.noise_var)
         # Gains stay in the first sub-slot's unit even if the noise had to be raised in this one.
         raised = progress.unit / float(noise_var) if position else 1.0
         codebook = self._codebooks[position]
         if progress.fit is not None:
             codebook = progress.fit.codebook.over(codebook)
-        return SubSlot(y, codebook, self._power(position) * raised, progress.fit), float(noise_var)
+        slot = SubSlot(y, codebook, self._power(position) * raised, progress.fit, self.grid)
+        return slot, float(noise_var)
 
     def _step(self, signals: Sequence[Tensor], frames: Sequence[_Progress]) -> list[_Progress]:
         """Take the next sub-slot of each frame."""
@@ -186,47 +190,50 @@ class Stream:
         progress: _Progress,
         slot: SubSlot,
         unit: float,
-        step: tuple[Any, Report],
+        step: tuple[Any, Report | None],
     ) -> _Progress:
         state, report = step
+        notify(real_valued(slot.y))
+        progress = replace(
+            progress,
+            unit=progress.unit if progress.units else unit,
+            state=state,
+            units=(*progress.units, unit),
+            dtype=real_dtype(signal),
+            num_antennas=signal.shape[-1],
+        )
+        if report is None:
+            return progress
         energy, checked = float(total_energy(slot.y)) / slot.y.numel(), progress.checked
         with torch.inference_mode():
-            notify(real_valued(slot.y))
             if not checked and (energy > _IDLE_ENERGY or report.gamma.max() > _IDLE_GAIN):
-                checked = True
+                checked, whitening = True, slot.fit and slot.fit.whitening
                 if unit == self.noise_var:
-                    notify(self._misfit(slot, report))
+                    notify(
+                        check_sub_slot(slot.y, slot.codebook, self.grid, report.gamma, whitening)
+                    )
         gamma = report.gamma * (unit / slot.codebook.energy.to(slot.y.device))
         trace = report.trace and Trace(*(field.clone() for field in report.trace))
         return replace(
             progress,
-            unit=progress.unit if progress.gamma else unit,
-            state=state,
-            gamma=(*progress.gamma, gamma.to(real_dtype(signal))),
+            gamma=(*progress.gamma, gamma.to(progress.dtype)),
             traces=(*progress.traces, trace),
-            num_antennas=signal.shape[-1],
             energies=((progress.energies or (energy,))[0], energy),
             checked=checked,
         )
 
-    def _misfit(self, slot: SubSlot, report: Report) -> UuraWarning | None:
-        whitening = report.whitening or (slot.fit and slot.fit.whitening)
-        learns = self._decoder.learns_noise
-        return check_sub_slot(slot.y, slot.codebook, self.grid, report.gamma, whitening, learns)
-
     def _frame_misfit(self, progress: _Progress, confidence: Tensor) -> UuraWarning | None:
-        powers = self._power(0), self._power(len(progress.gamma) - 1)
+        powers = self._power(0), self._power(len(progress.units) - 1)
         first, last = (min(powers) / power for power in powers)
-        ends = [self._codebooks[position] for position in (0, len(progress.gamma) - 1)]
+        ends = [self._codebooks[position] for position in (0, len(progress.units) - 1)]
         norms = [end.energy.to(progress.gamma[0].device) / progress.unit for end in ends]
         gammas = progress.gamma[0] * norms[0] * first, progress.gamma[-1] * norms[1] * last
         last *= ends[1].length / ends[0].length
         energies = 1 + (progress.energies[0] - 1) * first, 1 + (progress.energies[1] - 1) * last
-        counts = not self._decoder.learns_noise
         # A few doubtful rows that explain little of the energy are as good as none.
         explained = float(gammas[0].sum()) / ends[0].length > _EXPLAINED * (energies[0] - 1)
         num_rows = len(confidence) if explained else int((confidence > 0.99).sum())
-        return check_frame(gammas, energies, progress.num_antennas, num_rows, counts)
+        return check_frame(gammas, energies, progress.num_antennas, num_rows)
 
     def _sharing(self, progress: _Progress, estimate: Estimate, absent: bool) -> UuraWarning | None:
         gammas = [
@@ -235,13 +242,28 @@ class Stream:
         ]
         return shared_sub_blocks(gammas, float(estimate.confidence.sum()), absent)
 
+    def _emitted(self, state: Any) -> Tensor:
+        with torch.inference_mode(), collect():
+            found = self._decoder.read(state)
+        return found.indices[found.confidence >= self.min_confidence]
+
+    def _activity(self, progress: _Progress, estimate: Estimate) -> tuple[Tensor, ...]:
+        """A windowed decoder's γ at each sub-slot's own power, in the unit of ``noise_var``."""
+        scales = (
+            self._power(n) / self._codebooks[n].mean_energy for n in range(len(progress.units))
+        )
+        pairs = zip(estimate.gamma, scales, strict=True)
+        return tuple(
+            (x.double() * (scale * progress.unit)).to(progress.dtype) for x, scale in pairs
+        )
+
     def _result(self, progress: _Progress, final: bool) -> Result:
         """Copies leave inference mode, so that callers get ordinary tensors."""
+        decoder, count = self._decoder, len(progress.units)
         with torch.inference_mode():
-            provisional = self._decoder.read(progress.state)
-            estimate = self._decoder.finish(progress.state) if final else provisional
+            estimate = decoder.finish(progress.state) if final else decoder.read(progress.state)
         notices: list[UuraWarning | None] = list(estimate.notices)
-        if final and not any(isinstance(notice, LoadWarning) for notice in notices):
+        if final and not decoder.windowed:
             # Users who share a codeword look absent, or alike, to every other test.
             notices.append(self._frame_misfit(progress, estimate.confidence))
             absent = any(isinstance(notice, ModelWarning) for notice in notices)
@@ -249,19 +271,22 @@ class Stream:
             notices = [shared] if shared else notices
         for notice in notices:
             notify(notice)
-        dtype = progress.gamma[-1].dtype
-        kept, emitted = (e.confidence >= self.min_confidence for e in (estimate, provisional))
-        return Result(
+        kept = estimate.confidence >= self.min_confidence
+        gains = estimate.gains[kept] * (progress.unit / self._codebooks[0].mean_energy)
+        result = Result(
             indices=estimate.indices[kept],
-            gains=(estimate.gains[kept] * (progress.unit / self._codebooks[0].mean_energy)).to(
-                dtype
-            ),
-            confidence=estimate.confidence[kept].to(dtype),
-            provisional_indices=provisional.indices[emitted],
-            num_bits=self._codebooks.num_bits(len(progress.gamma)),
-            gamma=progress.gamma,
-            traces=progress.traces,
+            gains=gains.to(progress.dtype),
+            confidence=estimate.confidence[kept].to(progress.dtype),
+            provisional_indices=estimate.indices[kept],
+            num_bits=self._codebooks.num_bits(count),
+            gamma=self._activity(progress, estimate) if decoder.windowed else progress.gamma,
+            traces=progress.traces or (None,) * count,
         )
+        emitted = partial(self._emitted, progress.state)
+        if final and decoder.windowed:
+            # Those would take a second decoding of the frame.
+            return result._deferring(emitted)
+        return replace(result, provisional_indices=emitted()) if final else result
 
     def _decode(self, y: Any) -> Result | list[Result]:
         """What :func:`decode` does."""

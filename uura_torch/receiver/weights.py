@@ -1,31 +1,30 @@
-"""The detector and the decoders that run a checkpoint: ``unrolled`` and ``learned``."""
+"""The detector and the decoders that run a checkpoint."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.gain import GainDecoder
-from uura_torch.decoders.tracking import SWEEPS, TrackingDecoder
-from uura_torch.decoders.tracking.models import LearnedModel
+from uura_torch.decoders.tracking.decoder import TrackingDecoder
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import ConvergenceWarning, InputError, RangeWarning
 from uura_torch.io.checkpoint import as_checkpoint
-from uura_torch.layers import Classes, Solution, UnrolledSolver
+from uura_torch.layers import Classes, Receiver, Solution, UnrolledSolver
 from uura_torch.layers.devices import on_device
+from uura_torch.layers.receiver.spectra import Modes
+from uura_torch.layers.receiver.window import Window
 from uura_torch.layers.skipping import solve_skipping
-from uura_torch.layers.state import log_gain, map_tensors
-from uura_torch.maths.likelihood import Observation
+from uura_torch.layers.state import map_tensors
+from uura_torch.maths.likelihood import Observation, observe
 from uura_torch.support.checks import as_choice
-from uura_torch.support.notices import notify
+from uura_torch.support.notices import collect, notify
 
 # The count and the gains are estimates, so they get some room before a warning.
 _COUNT_SLACK = 1.25
 _SNR_SLACK_DB = 6.0
-# The layers leave tiny gains on most codewords. The tracker looks at those above this, over 1/√M.
-_LEAST_GAIN = 0.3
 
 
 class TrainedSolver:
@@ -33,7 +32,7 @@ class TrainedSolver:
 
     def __init__(self, checkpoint: Any, skips: bool = False) -> None:
         loaded, self.skips = as_checkpoint(checkpoint), skips
-        self.solver, self.training_range = loaded.solver, loaded.training_range
+        self.solver, self.training_range = loaded.layers(), loaded.training_range
         self.architecture = self.solver.architecture
 
     def __call__(
@@ -132,22 +131,34 @@ def unrolled_decoder(
     return GainDecoder(num_active, solver, form.start, form.first_slot, threshold, trace)
 
 
-class LayerDetection:
-    """The unrolled layers as the tracker's detector, with its classes as their centres."""
+def shipped_receiver(device: torch.device) -> Receiver:
+    """The weights of ``tracking``, and of ``learned`` unless it is given others."""
+    receiver = as_checkpoint("receiver").receiver
+    assert receiver is not None
+    return on_device(receiver, device)
 
-    def __init__(self, solver: UnrolledSolver) -> None:
-        self.solver = solver
 
-    def __call__(self, slot: SubSlot, gains: Tensor | None) -> Tensor:
-        self.solver = on_device(self.solver, slot.y.device)
-        observation = slot.observation()
-        if observation.fits_single_precision():
-            observation = observation.to(torch.complex64)
-        start, classes = observation.zeros(), None
-        if gains is not None:
-            classes = Classes(log_gain(gains).to(start), slot.codeword_power().log().to(start))
-        gamma = self.solver(start, observation, classes).gamma.double()
-        return gamma * (gamma > _LEAST_GAIN / math.sqrt(observation.num_antennas))
+def _detected(solver: UnrolledSolver | None, window: Window, modes: Modes) -> Tensor:
+    """γ of each sub-slot from a checkpoint's ``solver``, or else by ML, as a receiver's start."""
+    gamma = torch.zeros_like(window.energy)
+    for row, y, book, noise, energy in zip(
+        gamma, window.y, window.codebooks, window.noise, window.energy, strict=True
+    ):
+        correlation = None if modes.correlation is None else modes.correlation.to(torch.complex128)
+        seen = observe((y[: book.length] * noise.rsqrt()).to(torch.complex128), book, correlation)
+        with collect():
+            found = (
+                MLDetector()(seen)
+                if solver is None
+                else TrainedSolver(solver)(seen.zeros(), seen).gamma
+            )
+        row[: book.size] = found * noise / energy[: book.size]
+    return gamma
+
+
+def tracking_decoder(num_active: int | None, *, sweeps: int | None = None) -> TrackingDecoder:
+    """The shipped receiver. ``sweeps`` is the most layers on a whole frame."""
+    return learned_decoder(num_active, sweeps=sweeps)
 
 
 def learned_decoder(
@@ -155,18 +166,24 @@ def learned_decoder(
     *,
     checkpoint: Any = None,
     detector: str | None = None,
-    sweeps: int = SWEEPS,
+    sweeps: int | None = None,
 ) -> TrackingDecoder:
-    """The tracker with a checkpoint's channel model.
+    """A checkpoint's receiver; or the shipped one, with the scores of a checkpoint's channel model.
 
-    ``detector`` is ``ml`` or ``unrolled``; by default, the one that the checkpoint names.
+    ``detector`` gives the layers a γ to start from: ``ml``, or that of the ``unrolled`` solver.
     """
-    loaded = as_checkpoint("learned" if checkpoint is None else checkpoint)
-    if loaded.channel_model is None:
+    loaded = as_checkpoint("receiver" if checkpoint is None else checkpoint)
+    if loaded.receiver is None and loaded.channel_model is None:
         raise InputError(
-            "the checkpoint has no channel model: it is for the decoder "
-            "'unrolled'. Train one from the config 'quick' or 'learned'"
+            "the checkpoint has no receiver and no channel model: it is for the decoder "
+            "'unrolled'. Train one from the config 'receiver' or 'quick'"
         )
-    layers = as_choice("detector", detector or loaded.detector, ("ml", "unrolled")) == "unrolled"
-    detection = LayerDetection(loaded.solver) if layers else None
-    return TrackingDecoder(num_active, LearnedModel(loaded.channel_model), detection, sweeps)
+    start = None
+    if detector is not None or loaded.detector == "unrolled":
+        layers = (
+            as_choice("detector", detector or loaded.detector, ("ml", "unrolled")) == "unrolled"
+        )
+        solver = (loaded.solver or as_checkpoint("detector").layers()) if layers else None
+        start = partial(_detected, solver)
+    receiver = loaded.receiver or shipped_receiver(torch.device("cpu"))
+    return TrackingDecoder(num_active, receiver, sweeps, loaded.channel_model, start)

@@ -22,6 +22,7 @@ from torch import Tensor
 
 from uura_torch.errors import UuraWarning
 from uura_torch.support.notices import notify
+from uura_torch.support.shipped import shipped_files
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _FIGURE_SOURCES = ("model", "maths", "layers", "detectors", "decoders", "receiver", "simulation")
@@ -36,8 +37,8 @@ SCHEME = "2:"
 
 @functools.cache
 def library_fingerprint() -> str:
-    """Of the library's code that a frame's figures depend on, less its comments and docstrings."""
-    digest = hashlib.sha256()
+    """Of the receiver's weights, and of the code behind a figure without its comments."""
+    digest = hashlib.sha256(shipped_files("checkpoints", ".safetensors")["receiver"].read_bytes())
     for path in sorted(p for name in _FIGURE_SOURCES for p in (_PACKAGE / name).rglob("*.py")):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Constant):

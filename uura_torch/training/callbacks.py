@@ -13,6 +13,7 @@ from uura_torch.io.atomic import PARTIAL_PREFIX
 from uura_torch.io.versions import FORMAT_VERSIONS
 from uura_torch.layers.unrolled import PARAMETERS
 from uura_torch.training.module import UnrolledModule
+from uura_torch.training.receiver_module import ReceiverModule
 from uura_torch.training.stopping import StopRequest
 
 
@@ -70,7 +71,7 @@ class AtStep(lightning.Callback):
 
 
 class Comparison(lightning.Callback):
-    """The validation errors as two runs, ``learned`` and ``fixed``: TensorBoard colours by run."""
+    """The validation errors and their references as runs, since TensorBoard colours by run."""
 
     def __init__(self, folder: Path, step: int | None = None) -> None:
         self.folder, self.step = folder, step
@@ -81,12 +82,40 @@ class Comparison(lightning.Callback):
         if not trainer.is_global_zero:
             return
         step = trainer.global_step if self.step is None else self.step
-        for run, suffix in (("learned", ""), ("fixed", "_fixed")):
+        for run, suffix in (("learned", ""), ("fixed", "_fixed"), ("genie", "_genie")):
+            if f"validation/p_e{suffix}" not in trainer.callback_metrics:
+                continue
             with SummaryWriter(str(self.folder / run)) as writer:
                 for name, tag in (("p_e", "P_e"), ("miss_rate", "codewords missed")):
                     value = trainer.callback_metrics.get(f"validation/{name}{suffix}")
                     if value is not None:
                         writer.add_scalar(f"errors/{tag}", float(value), step)
+                if isinstance(pl_module, ReceiverModule):
+                    genie = float(trainer.callback_metrics["validation/p_e_genie"])
+                    _write_by_layer(writer, pl_module.errors_by_layer, genie, step, bool(suffix))
+
+
+def _write_by_layer(
+    writer: SummaryWriter, errors: list[float], genie: float, step: int, of_genie: bool
+) -> None:
+    """A receiver's P_e after each layer. Each chart also gets the genie's, from its own run."""
+    for layer, value in enumerate(errors, 1):
+        writer.add_scalar(
+            f"errors by layer/P_e after {layer:02}", genie if of_genie else value, step
+        )
+    if not of_genie:
+        figure = _against_depth(errors, genie, ("receiver", "genie"), "P_e")
+        writer.add_figure("errors/P_e against depth", figure, step, close=False)
+
+
+def _against_depth(errors: list[float], level: float, labels: tuple[str, str], name: str) -> Figure:
+    figure = Figure(figsize=(4.5, 3), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(range(1, len(errors) + 1), errors, "o-", label=labels[0])
+    axes.axhline(level, color="gray", linestyle="--", label=labels[1])
+    axes.set(xlabel="layer", ylabel=name, ylim=(0, 1.1 * max(level, *errors, 1e-3)))
+    axes.legend()
+    return figure
 
 
 class LayerCurves(lightning.Callback):
@@ -128,19 +157,6 @@ def write_layer_curves(
     for name, values in {**curves, "miss_rate": module.miss_rate_by_layer}.items():
         for layer, value in enumerate(values):
             writer.add_scalar(f"{name}/layer_{layer + 1:02}", value, step)
-    figure = Figure(figsize=(4.5, 3), layout="constrained")
-    axes = figure.subplots()
-    axes.plot(
-        range(1, len(module.miss_rate_by_layer) + 1),
-        module.miss_rate_by_layer,
-        "o-",
-        label="unrolled",
-    )
-    axes.axhline(fixed, color="gray", linestyle="--", label="fixed parameters")
-    axes.set(
-        xlabel="layer",
-        ylabel="share of codewords missed",
-        ylim=(0, 1.1 * max(fixed, *module.miss_rate_by_layer, 1e-3)),
-    )
-    axes.legend()
+    labels = "unrolled", "fixed parameters"
+    figure = _against_depth(module.miss_rate_by_layer, fixed, labels, "share of codewords missed")
     writer.add_figure("error_against_depth", figure, step, close=False)

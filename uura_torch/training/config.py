@@ -1,6 +1,5 @@
 """The typed config of a training run."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
@@ -14,6 +13,7 @@ from uura_torch.io.checkpoint import RANGE_KEYS
 from uura_torch.io.config import blaming_invisible, build, load_settings
 from uura_torch.io.versions import FORMAT_VERSIONS
 from uura_torch.layers.channel_model import ChannelArchitecture
+from uura_torch.layers.receiver.network import ReceiverArchitecture
 from uura_torch.layers.unrolled import Architecture
 from uura_torch.simulation import Scenario
 from uura_torch.simulation.power import largest_excess_db
@@ -77,6 +77,9 @@ class TrainConfig:
     channel_axes: str | None = None
     validation_share: float = 0.2
 
+    receiver: ReceiverArchitecture | None = None
+    rehearsals: int = 3
+
     def __post_init__(self) -> None:
         as_count("seed", self.seed, 0, 2**53)
         as_count("steps", self.steps, 0)
@@ -89,6 +92,7 @@ class TrainConfig:
             "threads",
             "channel_batch_size",
             "drops",
+            "rehearsals",
         ):
             as_count(name, getattr(self, name), 1, 2**20)
         as_positive("learning_rate", self.learning_rate)
@@ -103,12 +107,15 @@ class TrainConfig:
             raise InputError(
                 f"accelerator=cuda needs {self.devices} GPUs; found {torch.cuda.device_count()}"
             )
-        if min(scenario.num_active for scenario in self.corners()) == 0:
+        corners = self.corners()
+        if self.receiver is None and min(scenario.num_active for scenario in corners) == 0:
             raise InputError("training needs num_active of at least 1")
-        if any(scenario.has_own_codebooks for scenario in self.corners()):
+        if any(scenario.has_own_codebooks for scenario in corners):
             raise InputError("training takes one codebook per frame; its weights serve any format")
         if self.channel_model is None and (self.channel_steps or self.channel_mixture):
             raise InputError("channel_steps and channel_mixture need a channel_model, such as {}")
+        if self.channel_model is not None and self.receiver is not None:
+            raise InputError("a config trains either a receiver or a channel_model, not both")
         if self.channel_model is not None:
             self._check_learned()
 
@@ -135,13 +142,17 @@ class TrainConfig:
         return self.mixture or [{}]
 
     def corners(self, components: list[dict[str, Any]] | None = None) -> list[Scenario]:
-        """The scenarios at the ends of all ranges."""
+        """Scenarios at the ends of the ranges, which hold every pair of ends; the lowest first."""
         found = []
         for component in components or self.components():
-            ends = [value if is_range(key, value) else [value] for key, value in component.items()]
-            for values in itertools.product(*ends):
-                changes = dict(zip(component, values, strict=True))
-                found.append(build(Scenario, self.scenario.settings(changes)))
+            ranges = {key: value for key, value in component.items() if is_range(key, value)}
+            for end in (0, 1)[: 1 + bool(ranges)]:
+                changes = {**component, **{key: ends[end] for key, ends in ranges.items()}}
+                found.append(corner := build(Scenario, self.scenario.settings(changes)))
+                found += [
+                    Scenario(**corner.settings({key: ends[1 - end]}))
+                    for key, ends in ranges.items()
+                ]
         return found
 
     def training_range(

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from uura_torch.detectors.spectrum import ChannelFit, fit_channels
+from uura_torch.detectors.spectrum import fit_channels
+from uura_torch.layers.receiver.window import Slot
 from uura_torch.model.codebook import Codebook
+from uura_torch.model.grid import ResourceGrid, as_grid
 from uura_torch.simulation import generator_for, simulate
 from uura_torch.simulation.channels import draw_channels
 from uura_torch.simulation.power import draw_gains
@@ -29,25 +31,25 @@ class Group(NamedTuple):
     y: Tensor
     """``[B, L, n0, M]``."""
     codebook: Codebook
-    """On a grid, with the correlation estimated from the first sub-slot."""
+    """For a solver on a grid, with the correlation estimated from the first sub-slot."""
     slot_power: Tensor
     true_indices: Tensor
     """``[B, K, L]``."""
     true_gamma: Tensor
     """``[B, L, 2^J]``."""
-    fitted: "_Opaque | None" = None
+    shape: str | None = None
+    """The grid as text: Lightning walks a batch to move it, and refuses a frozen dataclass."""
 
     @property
-    def fit(self) -> ChannelFit | None:
-        """On a grid, how the channels vary over it."""
-        return self.fitted.fit if self.fitted else None
+    def grid(self) -> ResourceGrid | None:
+        """None in flat fading."""
+        return None if self.shape is None else as_grid(self.shape)
 
-
-class _Opaque:
-    """Lightning walks a batch to move its tensors, and refuses the frozen grid inside a fit."""
-
-    def __init__(self, fit: ChannelFit) -> None:
-        self.fit = fit
+    def frames(self) -> Iterator[tuple[list[Slot], Tensor]]:
+        """Each frame as a receiver takes it, with its messages."""
+        book, powers = self.codebook.flat, self.slot_power.tolist()
+        for y, sent in zip(self.y, self.true_indices, strict=True):
+            yield [Slot(x, book, power) for x, power in zip(y, powers, strict=True)], sent
 
 
 class Lesson(NamedTuple):
@@ -69,14 +71,16 @@ def _draw_group(
     ]
     first = frames[0]
     y = torch.stack([frame.y for frame in frames]) * first.noise_var**-0.5
-    fit = first.grid and fit_channels(y[0, 0], first.codebook, first.grid)
+    # A receiver learns how the channels vary by itself.
+    grid = first.grid if source.config.receiver is None else None
+    fit = grid and fit_channels(y[0, 0], first.codebook, grid)
     return Group(
         y,
         fit.codebook if fit else first.codebook,
         first.slot_power,
         torch.stack([frame.true_indices for frame in frames]),
         torch.stack([frame.true_gamma() for frame in frames]) / first.noise_var,
-        _Opaque(fit) if fit else None,
+        scenario.grid,
     )
 
 

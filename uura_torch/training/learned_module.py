@@ -1,22 +1,17 @@
-"""The LightningModule of ``learned``: first the channel model, then the whole decoder."""
+"""The LightningModule of a channel model: first alone, then inside ``LearnedDecoder``."""
 
-import copy
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from uura_torch.decoders.base import Decoder, SubSlot
-from uura_torch.decoders.tracking import TrackingDecoder, tracking_decoder
-from uura_torch.decoders.tracking.models import LearnedModel
-from uura_torch.layers.channel_model import ChannelArchitecture
+from uura_torch.layers.channel_model import ChannelArchitecture, ChannelModel
 from uura_torch.layers.custom import Custom, build_channel_model, check_custom, steps_of
 from uura_torch.layers.learned import LearnedDecoder, SoftMessages
 from uura_torch.layers.state import map_tensors
 from uura_torch.layers.unrolled import UnrolledSolver
 from uura_torch.model.messages import score
-from uura_torch.receiver.weights import LayerDetection
-from uura_torch.support.notices import collect
+from uura_torch.receiver.weights import shipped_receiver
 from uura_torch.training.base import TrainingModule, cosine_rate
 from uura_torch.training.channel_losses import channel_losses
 from uura_torch.training.config import TrainConfig
@@ -109,26 +104,21 @@ class LearnedModule(TrainingModule):
 
     def measure(self, stage: str, batch: list[Group], batch_index: int) -> None:
         if (stage, batch_index) not in self._fixed:
-            self._fixed[stage, batch_index] = _errors(batch, tracking_decoder(None))
-        decoder = copy.deepcopy(self.decoder).float()
-        detection = LayerDetection(decoder.solver) if self.config.detector == "unrolled" else None
-        learned = TrackingDecoder(None, LearnedModel(decoder.channel_model), detection)
-        self._errors += zip(_errors(batch, learned), self._fixed[stage, batch_index], strict=True)
+            self._fixed[stage, batch_index] = _errors(batch, None)
+        learned = _errors(batch, self.decoder.channel_model)
+        self._errors += zip(learned, self._fixed[stage, batch_index], strict=True)
 
     def figures(self) -> dict[str, float]:
         means = torch.tensor(self._errors).mean(0).tolist() if self._errors else []
         return dict(zip(("p_e", "p_e_fixed"), means, strict=False))
 
 
-def _errors(batch: list[Group], decoder: Decoder[Any]) -> list[float]:
-    """P_e of each frame, from the real decoder with its final pass and without the count."""
+def _errors(batch: list[Group], model: ChannelModel | None) -> list[float]:
+    """P_e of each frame from the shipped receiver, with the scores of ``model`` or without."""
     found = []
     for group in batch:
-        for y, sent in zip(group.y, group.true_indices, strict=True):
-            state = None
-            with collect():
-                for signal, power in zip(y, group.slot_power.tolist(), strict=True):
-                    slot = SubSlot(signal.to(torch.complex128), group.codebook, power, group.fit)
-                    state, _ = decoder.step(state, slot)
-                found.append(score(decoder.finish(state).indices, sent).p_e)
+        known = group.codebook.flat, group.grid, group.slot_power
+        out = shipped_receiver(group.y.device)(group.y, *known, channel_model=model)
+        rows = zip(out.indices, out.confidence, group.true_indices, strict=True)
+        found += [score(indices[chance > 0.5], sent).p_e for indices, chance, sent in rows]
     return found

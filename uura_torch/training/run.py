@@ -40,11 +40,13 @@ from uura_torch.training.config import TrainConfig
 from uura_torch.training.data import FrameDataModule
 from uura_torch.training.learned_module import LearnedModule
 from uura_torch.training.module import UnrolledModule
+from uura_torch.training.receiver_module import ReceiverModule
 from uura_torch.training.spawning import check_importable, spawning
 from uura_torch.training.stopping import StopRequest
 
 # These do not change what is learned, so a run may resume with other values.
 _FREE_KEYS = ("out", "threads", "save_every", "validate_every")
+Module = UnrolledModule | LearnedModule | ReceiverModule
 FIRST_STAGE = "first_stage.safetensors"
 _PRODUCTS = ("model.safetensors", FIRST_STAGE, "state.ckpt", "tensorboard")
 
@@ -90,8 +92,11 @@ def _logger(out: Path) -> TensorBoardLogger:
 
 def _export(path: Path, seen: dict[str, tuple[float, float]], module: Any) -> None:
     config = module.config
-    model = module.decoder.channel_model if isinstance(module, LearnedModule) else None
-    checkpoint = Checkpoint(module.solver, seen, model, config.detector)
+    if isinstance(module, ReceiverModule):
+        checkpoint = Checkpoint(training_range=seen, receiver=module.receiver)
+    else:
+        model = module.decoder.channel_model if isinstance(module, LearnedModule) else None
+        checkpoint = Checkpoint(module.solver, seen, model, config.detector)
     save_checkpoint(path, checkpoint, _recorded(config))
 
 
@@ -101,9 +106,9 @@ def _recorded(config: TrainConfig) -> dict[str, Any]:
 
 def _trainer(config: TrainConfig, data: FrameDataModule, out: Path) -> lightning.Trainer:
     callbacks: list[lightning.Callback] = [Comparison(out / "tensorboard")]
-    if config.channel_model is None:
+    if config.channel_model is None and config.receiver is None:
         callbacks.append(LayerCurves())
-    elif config.steps:
+    elif config.channel_model is not None and config.steps:
         export = partial(_export, out / FIRST_STAGE, config.training_range(data.source.fitted))
         callbacks.append(AtStep(config.channel_steps, export))
     return lightning.Trainer(
@@ -114,8 +119,9 @@ def _trainer(config: TrainConfig, data: FrameDataModule, out: Path) -> lightning
         val_check_interval=config.validate_every,
         check_val_every_n_epoch=None,
         num_sanity_val_steps=0,
-        gradient_clip_val=1.0,
-        log_every_n_steps=min(10, config.validate_every),
+        # A receiver's step holds many updates, which it clips itself.
+        gradient_clip_val=None if config.receiver else 1.0,
+        log_every_n_steps=1 if config.receiver else min(10, config.validate_every),
         logger=_logger(out),
         callbacks=[*callbacks, SaveState(out / "state.ckpt", config.save_every, StopRequest(out))],
         enable_model_summary=False,
@@ -143,10 +149,16 @@ def _saved_state(out: Path) -> Path | None:
     return path
 
 
-def _start_from(name: str, module: UnrolledModule | LearnedModule) -> None:
-    """Copy a checkpoint's layers, and its channel model if it has one, into ``module``."""
+def _start_from(name: str, module: Module) -> None:
+    """Copy a checkpoint's receiver, or its layers and any channel model, into ``module``."""
     loaded = as_checkpoint(name)
-    pairs: list[tuple[torch.nn.Module, torch.nn.Module]] = [(module.solver, loaded.solver)]
+    pairs: list[tuple[torch.nn.Module, torch.nn.Module]]
+    if not isinstance(module, ReceiverModule):
+        pairs = [(module.solver, loaded.layers())]
+    elif loaded.receiver is None:
+        raise InputError(f"init={name} holds no receiver; the shipped one is init=receiver")
+    else:
+        pairs = [(module.receiver, loaded.receiver)]
     if isinstance(module, LearnedModule) and loaded.channel_model is not None:
         pairs.append((module.decoder.channel_model, loaded.channel_model))
     for ours, theirs in pairs:
@@ -156,6 +168,8 @@ def _start_from(name: str, module: UnrolledModule | LearnedModule) -> None:
             raise InputError(
                 f"init={name} does not fit this config's model: it has {theirs.architecture}"
             ) from error
+    if isinstance(module, ReceiverModule):
+        return
     # The weights hold factors on the initial η, α and β, which may differ between the two.
     for parameter, factors in module.solver.log_factors.items():
         theirs_start, ours_start = (getattr(x.architecture, parameter) for x in pairs[0][::-1])
@@ -163,7 +177,7 @@ def _start_from(name: str, module: UnrolledModule | LearnedModule) -> None:
 
 
 def _validate(
-    module: UnrolledModule | LearnedModule, data: FrameDataModule, out: Path, step: int | None
+    module: Module, data: FrameDataModule, out: Path, step: int | None
 ) -> dict[str, float]:
     """Validate on one device, and add the point to the curves if ``step`` is given."""
     callbacks: list[Any] = [] if step is None else [Comparison(out / "tensorboard", step)]
@@ -184,7 +198,7 @@ def _validate(
         data.trainer = None
 
 
-def _fit(module: UnrolledModule | LearnedModule, data: FrameDataModule, out: Path) -> None:
+def _fit(module: Module, data: FrameDataModule, out: Path) -> None:
     stop, state = StopRequest(out), _saved_state(out)
     if state is None:
         _validate(module, data, out, 0)
@@ -212,9 +226,7 @@ def train(config: TrainConfig, custom: Custom | None = None) -> dict[str, float]
     """
     settings, custom = plain(config), check_custom(custom)
     if CHANNEL_MODEL in custom and config.channel_model is None:
-        raise InputError(
-            "a custom channel_model trains under a config for 'learned', such as quick"
-        )
+        raise InputError("a custom channel_model trains under a config that has one, such as quick")
     config = build(TrainConfig, settings)
     if not config.out:
         raise InputError("training needs an output folder: give out=DIR")
@@ -225,7 +237,8 @@ def train(config: TrainConfig, custom: Custom | None = None) -> dict[str, float]
     # The seed fixes a user's initial weights too, and leaves the global generator as it was.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.seed)
-        module = (UnrolledModule if config.channel_model is None else LearnedModule)(config, custom)
+        kind = UnrolledModule if config.channel_model is None else LearnedModule
+        module: Module = (kind if config.receiver is None else ReceiverModule)(config, custom)
     if config.precision == 64:
         # Lightning would only convert it after loading a saved state into 32 bits.
         module.double()

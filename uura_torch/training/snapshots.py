@@ -7,10 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.layers.forecast import INCOHERENT, edge_taper, to_beams
+from uura_torch.layers.forecast import edge_taper, to_beams
 from uura_torch.model.codebook import abs2
 from uura_torch.simulation.draws import complex_normal, uniform
 
+_INCOHERENT = 0.6
+"""Below this typical |ρ| between sub-slots, beams are formed under a taper."""
 # Other users leave up to this many dB of interference in a snapshot.
 _INTERFERENCE_DB = 6.0
 # How often a decoder finds no codeword, takes another user's, or shares one.
@@ -47,7 +49,7 @@ def measure(channels: Tensor, gains: Tensor, generator: torch.Generator) -> Sequ
     num_slots, count, _ = channels.shape
     steps = (channels[1:] * channels[:-1].conj()).mean((0, 2)).abs() / abs2(channels).mean((0, 2))
     # A decoder chooses the window from a rough estimate of the typical |ρ|.
-    tapered = float(steps.median() + 0.4 * (uniform(generator, 1) - 0.5)) < INCOHERENT
+    tapered = float(steps.median() + 0.4 * (uniform(generator, 1) - 0.5)) < _INCOHERENT
     taper = edge_taper(channels.shape[-1]) if tapered else None
     signal = to_beams(_varied(channels, generator), taper) * gains.sqrt()[:, None]
     load, jitter = uniform(generator, count), uniform(generator, num_slots, count)

@@ -58,7 +58,8 @@ class ChannelSource:
                 f"{file.path} has too few users: {count}, where training and validation each need "
                 f"{_MIN_USERS} of their own. {file.summary}"
             )
-        if elements > 1 or any(scenario.grid for scenario in self.config.corners()):
+        on_grid = self.config.receiver is None and any(each.grid for each in self.config.corners())
+        if elements > 1 or on_grid:
             raise InputError("training takes one channel per sub-slot from a file, so no grid")
         # Neighbours in a file are often neighbours in space, so validation takes one block.
         self.parts = {True: file.part(slice(-held)), False: file.part(slice(-held, None))}
@@ -69,7 +70,9 @@ class ChannelSource:
             return scenario
         sizes: dict[str, Any] = self.parts[purpose == "training"].sizes(scenario)
         power = scenario.slot_power and scenario.slot_power[: sizes["num_slots"]]
-        return replace(scenario, **sizes, slot_power=power, panel=None)
+        # A receiver's mixture has grids, whose sizes and gains serve a file's channels as well.
+        sizes |= {"grid": None, "timing_offset_s": 0.0, "time_samples": False, "panel": None}
+        return replace(scenario, **sizes, slot_power=power)
 
     def scenario(
         self,

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from uura_torch.decoders.matching import best_match, nearest_class, take
 from uura_torch.maths.geometry import running_centre, scalar_distance
+from uura_torch.maths.matching import best_match, nearest_class, take
 from uura_torch.model.codebook import abs2
 from uura_torch.model.messages import ERASED
 from uura_torch.simulation import SimulatedFrame

@@ -1,67 +1,63 @@
-"""The tracker's final pass, started from the truth. It is a reference, no decoder.
+"""The receiver's layers, started from the truth. It is a reference, no decoder.
 
-It shows what a perfect search would leave: the errors of messages that the data themselves
-speak against.
+It shows what perfect discovery would leave: the errors of messages that the network, with the data,
+speaks against.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
-from uura_torch.decoders.base import Estimate, Report, SubSlot, nothing_yet
-from uura_torch.decoders.tracking import TrackingDecoder
-from uura_torch.decoders.tracking.channel import Motion
-from uura_torch.decoders.tracking.joint.final import improve
-from uura_torch.decoders.tracking.joint.frame import Activity, Record, prepare
-from uura_torch.decoders.tracking.models import FixedModel
-from uura_torch.receiver.stream import Stream
+from uura_torch.layers.receiver.layer import THAW
+from uura_torch.layers.receiver.network import Receiver
+from uura_torch.layers.receiver.sliding import Rows, Trail
+from uura_torch.layers.receiver.state import Gaussian, State, Tracks
+from uura_torch.layers.receiver.window import Slot, Window
+from uura_torch.model.grid import ResourceGrid
+from uura_torch.model.slot_codebooks import SlotCodebooks
+from uura_torch.receiver.weights import shipped_receiver
 from uura_torch.simulation import SimulatedFrame
-from uura_torch.support.notices import collect
 
-# Only a start: the pass learns each user's motion from its true codewords.
-_FIRST_RHO = 0.95
+_FITTING_LAYERS, _FREE_LAYERS = 3, 2
 
 
-class _Seeded(TrackingDecoder):
-    def __init__(self, frame: SimulatedFrame) -> None:
-        super().__init__(len(frame.gains), FixedModel())
-        self.sent, self.gains = frame.true_indices, frame.gains / frame.noise_var
-
-    def step(self, state: Any, slot: SubSlot) -> tuple[Any, Report]:
-        records: tuple[Record, ...] = state or ()
-        sent = self.sent[:, len(records)]
-        gains = self.gains * slot.codeword_power(sent)
-        gamma = gains.new_zeros(slot.codebook.size).index_add(0, sent, gains)
-        record = Record(slot, Activity(sent[:0], gains[:0]), 1.0)
-        return (*records, record), Report(gamma)
-
-    def read(self, state: Any) -> Estimate:
-        return nothing_yet(self.gains, len(state))
-
-    def finish(self, state: Any) -> Estimate:
-        ones = torch.ones_like(self.gains)
-        motion = Motion(_FIRST_RHO * ones + 0j, ones / 2)
-        frame, users = prepare(
-            state,
-            self.sent,
-            torch.ones_like(self.sent).to(ones),
-            self.gains,
-            motion,
-            self.settings,
-            None,
-        )
-        return self.conclude(improve(frame, users, FixedModel(), wanted=0))
+def _seeded(state: State, sent: Tensor) -> State:
+    """Sure tracks on the codewords ``sent [K, L]``, with nothing known of their channels."""
+    clutter, modes = state.clutter, state.modes
+    gains = clutter.gamma.gather(1, sent.T).mean(0).maximum(clutter.floor.mean())
+    cov = (gains[:, None, None] * modes.shares).expand(-1, sent.shape[1], -1).diag_embed() + 0j
+    mean = cov.new_zeros(*cov.shape[:3], state.tracks.prediction.mean.shape[-1])
+    sure = torch.ones_like(sent).to(gains)
+    tracks = Tracks(sent, sure, gains[:, None, None] * clutter.spectrum, Gaussian(mean, cov), sure)
+    return state._replace(
+        tracks=tracks, clutter=clutter._replace(gamma=clutter.gamma.scatter(1, sent.T, 0))
+    )
 
 
-def tracking_genie_indices(frame: SimulatedFrame) -> torch.Tensor:
-    """The messages ``[K̂, L]`` that are left when the final pass starts from those sent."""
+@torch.no_grad()
+def seeded_rows(
+    receiver: Receiver, slots: Sequence[Slot], grid: ResourceGrid | None, sent: Tensor
+) -> Rows:
+    """A few layers fit the channels of the messages ``sent``, and then all are linked anew."""
+    layer, trail = receiver.layer, Trail()
+    for span in receiver.spans(len(slots)):
+        window = Window.of(slots[span], grid)
+        state = _seeded(layer.open(window, layer.blank(window)), sent[:, span])
+        for effort in (1,) * _FITTING_LAYERS + (THAW,) + (1,) * _FREE_LAYERS:
+            state = layer(window, state, effort)
+        trail = trail.moved(span.start, state.tracks)
+    return trail.rows().ranked()
+
+
+def tracking_genie_indices(frame: SimulatedFrame) -> Tensor:
+    """The messages ``[K̂, L]`` that are left when the receiver starts from those sent."""
     if len(frame.gains) == 0:
         return frame.true_indices
-    stream = Stream(
-        frame.codebook, frame.noise_var, "tracking", None, frame.slot_power, grid=frame.grid
-    )
-    stream._decoder = _Seeded(frame)
-    with collect():
-        for y in frame.y:
-            stream.push(y)
-        return stream.finish().indices
+    books = SlotCodebooks(frame.codebook)
+    slots = [
+        Slot(y * frame.noise_var**-0.5, books[n], books.power(n, frame.slot_power))
+        for n, y in enumerate(frame.y)
+    ]
+    rows = seeded_rows(shipped_receiver(slots[0].y.device), slots, frame.grid, frame.true_indices)
+    return rows.indices[rows.confidence > 0.5]

@@ -100,10 +100,9 @@ def _contenders(
     for varied in combinations("grid", entry.grid):
         options = objects.resolved({**entry.options, **varied})
         if isinstance(method, str) and method != TRACKING_GENIE:
-            default = {"unrolled": "detector"} if detects else TRAINED
-            if method in default and isinstance(
-                name := options.get("checkpoint") or default[method], str
-            ):
+            # The shipped receiver counts as a part of the library, and is in its fingerprint.
+            default = ("detector" if detects else "decoder") if method == "unrolled" else None
+            if method in TRAINED and isinstance(name := options.get("checkpoint") or default, str):
                 # Workers get the weights themselves; a name could mean another file there.
                 options["checkpoint"] = read_weights(name)
             make_detector(method, options) if detects else make_decoder(method, None, options)

@@ -1,1 +1,1 @@
-"""The final pass where no channel changes within the frame. Each user is then one vector."""
+"""The back end for heavy loads on channels that never change. Each user is then one vector."""

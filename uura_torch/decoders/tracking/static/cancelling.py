@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.decoders.base import SubSlot
 from uura_torch.decoders.tracking.static.chains import Chains, as_complex, as_real
+from uura_torch.layers.receiver.window import Slot
 from uura_torch.model.codebook import Codebook, abs2, total_energy
 
 _STEPS, _TOLERANCE = 12, 1e-4
@@ -60,7 +60,7 @@ class Cancelled(NamedTuple):
         return self.floors.new_tensor([rest.codebook.size for rest in self.rests]).log()
 
 
-def _left(slots: Sequence[SubSlot], residuals: Sequence[Tensor], free: Tensor) -> Cancelled:
+def _left(slots: Sequence[Slot], residuals: Sequence[Tensor], free: Tensor) -> Cancelled:
     levels = torch.stack([total_energy(rows) / rows.numel() for rows in residuals]).clamp(min=1e-12)
     rests = [
         Rest(rows * level.rsqrt(), slot.codebook)
@@ -70,7 +70,7 @@ def _left(slots: Sequence[SubSlot], residuals: Sequence[Tensor], free: Tensor) -
     return Cancelled(rests, (power / levels).sqrt() * free, levels / free)
 
 
-def nothing_cancelled(slots: Sequence[SubSlot]) -> Cancelled:
+def nothing_cancelled(slots: Sequence[Slot]) -> Cancelled:
     """The frame as it was received."""
     return _left(slots, [slot.y for slot in slots], slots[0].y.real.new_ones(len(slots)))
 
@@ -102,7 +102,7 @@ def _free(powers: Tensor, prior: Tensor, lengths: list[int]) -> Tensor:
 
 
 def cancel(
-    slots: Sequence[SubSlot], chains: Chains, existence: Tensor, before: Cancelled
+    slots: Sequence[Slot], chains: Chains, existence: Tensor, before: Cancelled
 ) -> tuple[Cancelled, Chains, Tensor]:
     """Cancel ``chains``, which were seen ``before``, as far as each is likely to exist.
 

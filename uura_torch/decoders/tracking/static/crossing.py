@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from uura_torch.decoders.matching import row_argmax
 from uura_torch.decoders.tracking.static.chains import Chains
+from uura_torch.maths.matching import row_argmax
 
 
 def uncrossed(chains: Chains, amplitudes: Tensor) -> Chains:

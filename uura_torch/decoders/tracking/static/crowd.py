@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from scipy import special
 
-from uura_torch.decoders.tracking.settings import FALSE_STRANGERS
 from uura_torch.decoders.tracking.static.cancelling import Cancelled
 from uura_torch.decoders.tracking.static.chains import log_likelihood_ratio
+from uura_torch.decoders.tracking.static.settings import FALSE_STRANGERS
 from uura_torch.detectors.counting import idle_quantile
 
 _DEVIATIONS = 3.0

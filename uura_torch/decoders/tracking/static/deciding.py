@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from uura_torch.decoders.matching import largest
-from uura_torch.decoders.tracking.settings import SEARCH_WIDTH
 from uura_torch.decoders.tracking.static.cancelling import Cancelled, Rest
 from uura_torch.decoders.tracking.static.chains import Chains, as_complex
+from uura_torch.decoders.tracking.static.settings import SEARCH_WIDTH
+from uura_torch.maths.matching import largest
 
 _ENTRIES = 2**20
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.decoders.matching import row_argmax
 from uura_torch.decoders.tracking.static.cancelling import Cancelled
 from uura_torch.decoders.tracking.static.chains import Chains
+from uura_torch.maths.matching import row_argmax
 
 _PAIRS = 2**19
 """So many scores at once stay in the processor's cache."""

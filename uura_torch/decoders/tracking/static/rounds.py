@@ -7,9 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.decoders.base import SubSlot
-from uura_torch.decoders.tracking.rows import join, select
-from uura_torch.decoders.tracking.settings import (
+from uura_torch.decoders.tracking.static.cancelling import Cancelled, cancel, nothing_cancelled
+from uura_torch.decoders.tracking.static.chains import Chains, distinct, log_likelihood_ratio
+from uura_torch.decoders.tracking.static.crossing import uncrossed
+from uura_torch.decoders.tracking.static.crowd import Crowd
+from uura_torch.decoders.tracking.static.deciding import decide
+from uura_torch.decoders.tracking.static.growing import grow
+from uura_torch.decoders.tracking.static.rows import join, select
+from uura_torch.decoders.tracking.static.settings import (
     BEAM_PER_MISSING,
     BEAMS,
     CLOSING_MARGIN,
@@ -21,13 +26,11 @@ from uura_torch.decoders.tracking.settings import (
     SEARCH_MARGIN,
     SHORTLIST,
 )
-from uura_torch.decoders.tracking.static.cancelling import Cancelled, cancel, nothing_cancelled
-from uura_torch.decoders.tracking.static.chains import Chains, distinct, log_likelihood_ratio
-from uura_torch.decoders.tracking.static.crossing import uncrossed
-from uura_torch.decoders.tracking.static.crowd import Crowd
-from uura_torch.decoders.tracking.static.deciding import decide
-from uura_torch.decoders.tracking.static.growing import grow
+from uura_torch.layers.receiver.window import Slot
 from uura_torch.support.progress import report_status
+
+_FADING = 1.25
+"""The search ends at once if a typical chain leaves this much more than noise."""
 
 
 class Listing(NamedTuple):
@@ -72,7 +75,7 @@ def _newcomers(frame: Cancelled, width: int) -> Chains:
     return found
 
 
-def _revised(slots: Sequence[SubSlot], listing: Listing, margin: float) -> Listing:
+def _revised(slots: Sequence[Slot], listing: Listing, margin: float) -> Listing:
     frame, chains, own = cancel(slots, listing.chains, listing.evidence.sigmoid(), listing.frame)
     return _kept(frame, decide(frame, chains, own, margin), PROBATION[-1])
 
@@ -87,15 +90,22 @@ def _among_strangers(listing: Listing, missing: float) -> Listing:
     return Listing(frame, chains, evidence - doubt.clamp(min=0))
 
 
-def search(slots: Sequence[SubSlot], wanted: int | None, rounds: int) -> Listing:
-    """The users of a static frame. None is sought beyond ``wanted``."""
+def received(slots: Sequence[Slot]) -> tuple[list[Slot], Cancelled]:
+    """The sub-slots in single precision, and the frame before any user is cancelled."""
     slots = [slot._replace(y=slot.y.to(torch.complex64)) for slot in slots]
-    frame, effort, found = nothing_cancelled(slots), 0, 0
+    return slots, nothing_cancelled(slots)
+
+
+def search(slots: Sequence[Slot], frame: Cancelled, wanted: int | None, rounds: int) -> Listing:
+    """The users of a frame as it was :func:`received`. None is sought beyond ``wanted``."""
+    effort, found = 0, 0
     listing = _kept(frame, _newcomers(frame, BEAMS[0]), PROBATION[-1])
     for count in range(rounds):
         listing = _revised(slots, listing, SEARCH_MARGIN)
         gained, found, frame = listing.found - found, max(listing.found, found), listing.frame
-        report_status(f"final pass, round {count + 1}: {found} users")
+        report_status(f"static search, round {count + 1}: {found} users")
+        if listing.found and listing.chains.unsteadiness(frame.amplitudes).median() > _FADING:
+            return listing
         if wanted is not None and found >= wanted:
             break
         missing = listing.missing(wanted)

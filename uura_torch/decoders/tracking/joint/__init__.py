@@ -1,1 +1,0 @@
-"""The final pass: one likelihood over whole messages, lowered by a few moves."""

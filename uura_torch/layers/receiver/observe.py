@@ -1,0 +1,136 @@
+"""Observe: choose the free nodes, and take an extrinsic snapshot of every node."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from uura_torch.layers.receiver.precision import Precision, inverted
+from uura_torch.layers.receiver.state import Gaussian, Nodes, Residual, State, at_nodes, compacted
+from uura_torch.layers.receiver.window import Window
+from uura_torch.model.codebook import abs2
+
+_SPARE, _OUTSTANDING = 20, 3.0
+"""A sub-slot has so many free nodes more than it has codewords of this excess."""
+_MOST_FREE = 640
+_SEARCHES, _FOUND = 256, 2
+"""The most searches of a codebook in one layer, and the codewords that each brings up."""
+_SEARCHED_WORDS = 2**24
+"""The most codewords that they go through together."""
+_SURE = 0.98
+_LEAST_LEVEL = 0.6
+_SEARCH_ENTRIES = 2**19
+
+
+def _doubts(state: State) -> Tensor:
+    """``[P, L]``: how much a search for each track's codeword in each sub-slot is worth."""
+    tracks, present = state.tracks, state.tracks.present
+    slots = torch.arange(present.shape[1], device=present.device)
+    distance = (slots[:, None] - slots).abs().where(present[:, None], len(slots)).amin(2)
+    merit = tracks.probability.sum(1, True).clamp(max=3) * 0.5**distance
+    return merit * (tracks.probability < _SURE)
+
+
+def best_along(
+    window: Window, slot: int, waves: Tensor, expected: Tensor, pull: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The codewords that match ``waves [Q, n0]`` best, and their scores; ``[Q, 2]`` each.
+
+    ``pull [Q]`` is large where the channel's phase is known, and then favours the real part.
+    """
+    book = window.codebooks[slot]
+    scale = (window.energy[slot] / expected)[: book.size].sqrt().float()
+    indices, scores = [], []
+    size = max(1, _SEARCH_ENTRIES // book.size)
+    for part, offset in zip(waves.split(size), pull[:, None].split(size), strict=True):
+        match = book.correlate(part[:, : book.length].mT).mT
+        real, imag = torch.addcmul(offset, match.real, scale), match.imag * scale
+        score = torch.addcmul(real.square_(), imag, imag)
+        # Two maxima take a fraction of the time of topk.
+        first = score.max(1, True)
+        second = score.scatter_(1, first.indices, 0).max(1, True)
+        indices.append(torch.cat([first.indices, second.indices], 1))
+        scores.append(torch.cat([first.values, second.values], 1).sqrt() - offset)
+    return torch.cat(indices), torch.cat(scores)
+
+
+def _searched(window: Window, state: State, residual: Residual) -> Tensor:
+    """``[L, 2^J]``: how far the best codewords stand out along doubtful tracks' predictions."""
+    found, doubts = torch.zeros_like(residual.excess, dtype=torch.float32), _doubts(state)
+    most = min(_SEARCHES, max(_SEARCHED_WORDS // found.shape[1], 1))
+    worth, order = doubts.flatten().topk(min(most, int((doubts > 0.01).sum())))
+    tracks, slots = order // doubts.shape[1], order % doubts.shape[1]
+    means, covs = state.tracks.prediction
+    for slot in slots.unique().tolist():
+        rows = tracks[slots == slot]
+        mean = state.clutter.whitener.apply(means[rows, slot])
+        energy = abs2(mean).sum((1, 2)).clamp(min=1e-20)
+        combined = (mean.conj().flatten(0, 1) @ residual.weighted[slot].mT).unflatten(
+            0, mean.shape[:2]
+        )
+        waves = (combined * state.modes.shapes.conj()).sum(1) * energy.rsqrt()[:, None]
+        doubt = covs[rows, slot].diagonal(dim1=1, dim2=2).real.sum(1).clamp(min=0) * 4 / energy
+        pull = (energy * residual.expected[slot].mean()).sqrt() / (0.3 + doubt)
+        indices, scores = best_along(
+            window,
+            slot,
+            waves.to(torch.complex64),
+            residual.expected[slot],
+            pull.float().clamp(max=20),
+        )
+        scores = scores * worth[slots == slot, None].float() ** 0.1
+        scores = scores * (indices != state.tracks.indices[rows, slot, None])
+        found[slot].scatter_reduce_(0, indices.flatten(), scores.flatten(), "amax")
+    return found
+
+
+class Observe(nn.Module):
+    """Free nodes are chosen by their energy, along a track's prediction, or on request."""
+
+    search = staticmethod(_searched)
+
+    @torch.no_grad()
+    def choose(self, window: Window, state: State, residual: Residual, effort: int) -> Tensor:
+        """The codewords of the free nodes, ``[L, F]``; -1 where a codebook has too few."""
+        excess = residual.excess.float()
+        count = int((excess > _OUTSTANDING).sum(1).max()) + _SPARE * effort
+        # Users who are too weak to stand out show in the layer before, as likely nodes.
+        count += int(min(state.unexplained / len(excess), _SPARE))
+        promise = excess.clamp(max=20)
+        if len(state.tracks.indices):
+            along = self.search(window, state, residual)
+            count += min(int((along > 0).sum(1).float().mean() * 0.7), _SPARE * effort)
+            promise = promise.maximum((1.3 * along).where(along > 0, -1e3))
+        wanted = (state.wanted >= 0) * 1e3 - 1e3 + 30
+        promise = promise.scatter_reduce(1, state.wanted.clamp(min=0), wanted.to(promise), "amax")
+        # Beyond 20 standard deviations, ties go to the stronger codeword.
+        promise = promise + excess.clamp(min=1).log() / 100
+        indices = promise.topk(min(count, _MOST_FREE, promise.shape[1])).indices
+        return indices.where(window.energy.gather(1, indices) > 0, -1)
+
+    def forward(
+        self, window: Window, state: State, residual: Residual, precision: Precision, free: Tensor
+    ) -> Nodes:
+        """The tracks' nodes and the ``free`` ones."""
+        tracks, modes, clutter = state.tracks, state.modes, state.clutter
+        track = compacted(tracks.present)
+        indices = torch.cat([at_nodes(tracks.indices, track, -1), free], 1)
+        mean, cov = (at_nodes(part, track) for part in tracks.prediction)
+        gains = clutter.gamma.gather(1, free.clamp(min=0))
+        cov = torch.cat([cov, (gains[..., None] * modes.shares).diag_embed()], 1)
+        mean = pad(clutter.whitener.apply(mean), (0, 0, 0, 0, 0, free.shape[1]))
+
+        waves = window.words(indices.clamp(min=0))[:, :, None] * modes.shapes
+        through = (precision @ waves.flatten(1, 2).mT).mT.unflatten(1, waves.shape[1:3])
+        spread = inverted(waves.conj() @ through.mT)
+        matched = (waves.flatten(1, 2).conj() @ residual.weighted).view_as(mean)
+        # The difference of two large numbers must not leave less than their rounding.
+        rounding = 300 * torch.finfo(spread.dtype).eps * spread.diagonal(dim1=2, dim2=3)
+        noise = spread - cov + rounding.diag_embed()
+        noise = noise * residual.level.clamp(min=_LEAST_LEVEL)[:, None, None, None]
+        least = (0.3 * clutter.floor)[:, None, None]
+        noise = noise + (least - noise.diagonal(dim1=2, dim2=3).real).relu().diag_embed()
+        excess = residual.excess.gather(1, indices.clamp(min=0))
+        snapshots = Gaussian(mean + spread @ matched, noise)
+        probability = pad(at_nodes(tracks.probability, track), (0, free.shape[1])).float()
+        holders = pad(track, (0, free.shape[1]), value=-1)
+        return Nodes(indices, holders, snapshots, excess, probability, track.shape[1])

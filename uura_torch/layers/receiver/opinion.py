@@ -1,0 +1,52 @@
+"""A ``ChannelModel``'s forecast, as one more score of a pair."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from uura_torch.layers.channel_model import ChannelModel
+from uura_torch.layers.forecast import to_beams
+from uura_torch.layers.receiver.state import Nodes, Whitener
+from uura_torch.layers.state import map_tensors
+from uura_torch.model.codebook import abs2
+
+_MOST_BEAMS = 1024
+
+
+def _continued(memory: Any, fresh: Any, before: Tensor) -> Any:
+    """The memory of the node ``before`` each one, and a ``fresh`` one where there is none."""
+    return map_tensors(
+        lambda old, new: old[before].where((before >= 0).view(-1, *[1] * (new.ndim - 1)), new),
+        memory,
+        fresh,
+    )
+
+
+def _one_way(model: ChannelModel, beams: Tensor, noise: Tensor, before: Tensor) -> Tensor:
+    """``[L - 1, N, N]``: each node's forecast of the next sub-slot's, against a stranger there."""
+    power, memory, found = abs2(beams).mean(-1), None, []
+    level = power.maximum(noise)
+    stranger = -beams.shape[-1] * (level.log() + power / level)
+    for slot in range(len(beams) - 1):
+        fresh = model.start(beams[slot])
+        memory = _continued(memory, fresh, before[slot]) if slot else fresh
+        memory = model(memory, beams[slot], noise[slot], torch.ones_like(noise[slot]))
+        density = model.predict(memory).rough_density(beams[slot + 1], noise[slot + 1, :, None])
+        found.append(density - stranger[slot + 1])
+    return torch.stack(found)
+
+
+def opinion_of(
+    model: ChannelModel | None, whitener: Whitener, nodes: Nodes, neighbours: Tensor
+) -> Tensor | None:
+    """The log-likelihood ratio of each head with each tail, as the mean of both directions."""
+    x = nodes.snapshots
+    if model is None or len(x.mean) < 2 or x.mean.shape[-1] > _MOST_BEAMS:
+        return None
+    real = next(model.parameters(), torch.empty(0)).dtype
+    beams = to_beams(whitener.undo(x.mean[:, :, 0])).to(real.to_complex())
+    noise = (x.variance[..., 0] * whitener.noise_gain).to(real)
+    ahead = _one_way(model, beams, noise, neighbours[1])
+    behind = _one_way(model, beams.flip(0), noise.flip(0), neighbours[0].flip(0))
+    return ((ahead + behind.flip(0).mT) / 2).float()

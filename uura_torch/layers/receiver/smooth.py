@@ -1,0 +1,178 @@
+"""Smooth: a track's channel as a Gaussian process with a spectrum of its own.
+
+A track's snapshots are CN(0, C ⊗ I) with C = R + blockdiag(N), for the covariance R of its spectrum
+and the snapshots' noise N.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from uura_torch.layers.receiver.precision import inverse_root, inverted
+from uura_torch.layers.receiver.spectra import MOST_MODES, Modes
+from uura_torch.layers.receiver.state import Clutter, Gaussian, along_tracks
+from uura_torch.layers.state import map_tensors
+from uura_torch.model.codebook import abs2
+
+_VAGUE = 1e3
+_SHRINKAGE, _OWN_SPECTRUM = 0.1, 100.0
+"""A refit goes this far back to the typical spectrum, and half as far at this SNR."""
+LEADING_MODES = 4
+"""The modes that decide which nodes belong together, and from where. The others only cancel."""
+_DEPTHS = (LEADING_MODES, 6, 8, MOST_MODES)
+_VISIBLE = 0.1
+"""A mode is predicted from this share of its snapshots' noise on."""
+
+
+def snapshots_along(snapshots: Gaussian, members: Tensor, gains: Tensor) -> Gaussian:
+    """The nodes' ``snapshots`` along tracks, with one that says nothing where a track has none."""
+    mean, cov = (along_tracks(part, members) for part in snapshots)
+    vague = (_VAGUE * gains[:, None] * (members < 0))[..., None].expand(*cov.shape[:3])
+    return Gaussian(mean, cov + vague.diag_embed())
+
+
+def _diagonal_blocks(matrices: Tensor, num_slots: int) -> Tensor:
+    blocks = matrices.unflatten(2, (num_slots, -1)).unflatten(1, (num_slots, -1))
+    return blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1)
+
+
+def _observed(prior: Tensor, noise: Tensor, level: Tensor | None = None) -> Tensor:
+    """C ``[P, L·D, L·D]`` from R ``[P, L, D, L, D]``, which may be scaled by ``level [P]``."""
+    total = prior.clone() if level is None else prior * level.view(-1, 1, 1, 1, 1)
+    total.diagonal(dim1=1, dim2=3).add_(noise.movedim(1, -1))
+    return total.flatten(3).flatten(1, 2)
+
+
+def from_the_past(prior: Tensor, snapshots: Gaussian) -> tuple[Gaussian, Tensor]:
+    """Each sub-slot's channel as the earlier ones predict it; and its mean given itself too."""
+    x, noise = snapshots
+    root = inverse_root(_observed(prior, noise))
+    block = _diagonal_blocks(root, x.shape[1])
+    spread = inverted(block.mH @ block)
+    pull = block.mH @ (root @ x.flatten(1, 2)).view_as(x)
+    return Gaussian(x - spread @ pull, spread - noise), x - noise @ pull
+
+
+def from_the_others(inverse: Tensor, weighted: Tensor, snapshots: Gaussian) -> Gaussian:
+    """Each sub-slot's channel as all the others predict it, from G = C⁻¹ and G times the data."""
+    x, noise = snapshots
+    spread = inverted(_diagonal_blocks(inverse, x.shape[1]))
+    return Gaussian(x - spread @ weighted.view_as(x), spread - noise)
+
+
+def _own_directions(
+    prior: Tensor, inverse: Tensor, weighted: Tensor, freedom: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The directions ``[P, R, M]`` in which a track is stronger than independent antennas allow.
+
+    Also how many they are, and by what factors ``[P, 2]`` they and the rest differ from the mean.
+    """
+    count = weighted.shape[-1]
+    prior = prior.flatten(3).flatten(1, 2)
+    transfer = prior @ inverse
+    first = transfer.diagonal(dim1=1, dim2=2).real.sum(1, True).clamp(min=1e-6)
+    second = (transfer * transfer.mT).real.sum((1, 2))[:, None].clamp(min=1e-9)
+    # Only the span of the snapshots can hold a direction, and it may be the smaller space.
+    span = torch.linalg.qr(weighted.mH).Q if count > weighted.shape[1] else None
+    within = weighted if span is None else weighted @ span
+    values, vectors = torch.linalg.eigh((within.mH @ (prior @ within)).nan_to_num(0))
+    vectors = vectors if span is None else span @ vectors
+    values = values * count / values.sum(1, True).clamp(min=1e-20)
+    own = values > (1 + (freedom * second).sqrt() / first) ** 2 * count / freedom
+    number = own.sum(1)
+    inside = ((1 + (values - 1) * first / second) * own).sum(1).clamp(max=count)
+    levels = torch.stack(
+        [(inside + 1) / (number + 1), (count - inside + 0.3) / (count - number + 0.3)], 1
+    )
+    most = max(int(number.max()), 1)
+    return (vectors * own[:, None])[..., -most:].mH, number, levels
+
+
+def _needed_modes(modes: Modes, spectra: Tensor, noise: Tensor) -> Tensor:
+    """``[P]``: up to which mode each track shows in its snapshots' ``noise [P, L, D]``."""
+    variances = spectra.flatten(1) @ abs2(modes.coefficients).flatten(0, 1)
+    numbers = torch.arange(1, noise.shape[2] + 1, device=noise.device)
+    return (numbers * (variances > _VISIBLE * noise.amin(1))).amax(1)
+
+
+class Smooth(nn.Module):
+    """Fits each track's spectrum, and predicts each of its sub-slots from the others."""
+
+    def refit(
+        self, modes: Modes, spectra: Tensor, forms: tuple[Tensor, Tensor], clutter: Clutter
+    ) -> Tensor:
+        """One step w ← w·b/a up the likelihood, and a small one back to the typical shape."""
+        a, b = modes.forms(torch.cat(forms)).clamp(min=1e-25).chunk(2)
+        spectra, floor = spectra * (b / a).clamp(0.02, 30), clutter.floor.mean()
+        gains = spectra.sum((1, 2), True)
+        weight = _SHRINKAGE / (1 + gains / (_OWN_SPECTRUM * floor))
+        return torch.lerp(spectra, gains * clutter.spectrum, weight) * (0.02 * floor / gains).clamp(
+            min=1
+        )
+
+    own_directions = staticmethod(_own_directions)
+
+    def _predicted(
+        self,
+        modes: Modes,
+        spectra: Tensor,
+        snapshots: Gaussian,
+        space: list[Tensor],
+        clutter: Clutter,
+    ) -> tuple[Tensor, Gaussian]:
+        """Apart for each track's own directions and for the rest, in the modes of ``snapshots``."""
+        (x, noise), (directions, number, levels) = snapshots, space
+        _, num_slots, depth, count = x.shape
+        prior, data = modes.covariance(spectra, num_slots, depth), x.flatten(1, 2)
+        own = data @ directions.mH @ directions
+        parts = [
+            (data - own, 1 - number / count, levels[:, 1]),
+            (own, number / count, levels[:, 0]),
+        ]
+        terms = []
+        for part, share, level in parts[: 1 + bool(number.any())]:
+            inverse = inverted(_observed(prior, noise, level))
+            weighted = inverse @ part
+            mean, cov = from_the_others(inverse, weighted, Gaussian(part.view_as(x), noise))
+            measured = (weighted * (level / count)[:, None, None]) @ weighted.mH
+            expected = inverse * (share * level)[:, None, None]
+            terms.append((mean, cov * share[:, None, None, None], expected, measured))
+        mean, cov, expected, measured = (
+            sum(each[1:], each[0]) for each in zip(*terms, strict=True)
+        )
+        forms = expected.reshape(prior.shape), measured.reshape(prior.shape)
+        # Modes that do not show keep their prior.
+        rest = len(modes.shapes) - depth
+        unseen = modes.covariance(spectra, 1, depth + rest)[:, :, depth:, 0, depth:]
+        cov = pad(cov, (0, rest, 0, rest)) + pad(unseen, (depth, 0, depth, 0))
+        return self.refit(modes, spectra, forms, clutter), Gaussian(pad(mean, (0, 0, 0, rest)), cov)
+
+    def forward(
+        self, modes: Modes, spectra: Tensor, snapshots: Gaussian, clutter: Clutter
+    ) -> tuple[Tensor, Gaussian]:
+        """The new spectra ``[P, V, T]``, and the prediction ``[P, L, ...]``."""
+        x, noise = snapshots.leading(LEADING_MODES)
+        prior = modes.covariance(spectra, *x.shape[1:3])
+        inverse = inverted(_observed(prior, noise))
+        weighted = inverse @ x.flatten(1, 2)
+        with torch.no_grad():
+            space = self.own_directions(prior, inverse, weighted, clutter.whitener.freedom)
+        forms = inverse.view_as(prior), (weighted @ weighted.mH / x.shape[-1]).view_as(prior)
+        spectra = self.refit(modes, spectra, forms, clutter)
+
+        # The cost is cubic in the modes, so tracks are grouped by how many they need.
+        depths = spectra.new_tensor(_DEPTHS).long()
+        needed = _needed_modes(modes, spectra, snapshots.variance)
+        groups = (needed[:, None] > depths[:-1]).sum(1)
+        found = []
+        for group in groups.unique().tolist():
+            rows = groups == group
+            own = Gaussian(*(part[rows] for part in snapshots.leading(_DEPTHS[group])))
+            found.append(
+                self._predicted(modes, spectra[rows], own, [x[rows] for x in space], clutter)
+            )
+        places = groups.argsort(stable=True).argsort()
+        prediction = map_tensors(
+            lambda *parts: torch.cat(parts)[places], *(own for _, own in found)
+        )
+        return torch.cat([own for own, _ in found])[places], prediction

@@ -1,0 +1,122 @@
+"""The sub-slots that a layer sees, and their codebooks as one batched operator."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from uura_torch.model.codebook import Codebook, total_energy
+from uura_torch.model.grid import ResourceGrid
+
+# Ψ⁻¹ loses a digit for each 10 dB. These bound the strongest codeword, and all of them together.
+_SINGLE_PEAK, _SINGLE_TOTAL = 4e3, 5e4
+MOST_DIRECTIONS = 32
+"""Users' spatial covariances are compared in this many of the window's strongest directions."""
+MOST_ANTENNAS = 256
+"""No matrix across more antennas than this is decomposed."""
+
+
+class Slot(NamedTuple):
+    """One received sub-slot."""
+
+    y: Tensor
+    """``[n0, M]``, in noise units."""
+    codebook: Codebook
+    power: float
+    """Its relative transmit power."""
+
+
+def _fits_single_precision(slot: Slot) -> bool:
+    y = slot.y.detach().to(torch.complex128) / slot.y.shape[-1] ** 0.5
+    total = float(total_energy(y))
+    return total < _SINGLE_PEAK or (
+        total < _SINGLE_TOTAL and float(slot.codebook.correlation_energy(y).max()) < _SINGLE_PEAK
+    )
+
+
+def _padded(parts: Sequence[Tensor]) -> Tensor:
+    """Stack tensors of unlike shapes, with zeros after each."""
+    sizes = [max(sizes) for sizes in zip(*(part.shape for part in parts), strict=True)]
+
+    def widths(part: Tensor) -> list[int]:
+        return [n for have, size in zip(part.shape, sizes, strict=True) for n in (size - have, 0)]
+
+    return torch.stack([pad(part, widths(part)[::-1]) for part in parts])
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Consecutive sub-slots, each scaled to a transmit power of 1.
+
+    Codewords keep their norms, over the mean one. Shorter sub-slots and smaller codebooks are
+    padded with zeros.
+    """
+
+    y: Tensor
+    """``[L, n0, M]``."""
+    noise: Tensor
+    """``[L]``: the stated noise variance after that scaling."""
+    codebooks: tuple[Codebook, ...]
+    grid: ResourceGrid | None
+
+    @classmethod
+    def of(cls, slots: Sequence[Slot], grid: ResourceGrid | None) -> "Window":
+        """The window of ``slots``, in the least precision that resolves them."""
+        single = all(map(_fits_single_precision, slots))
+        signals, codebooks, powers = zip(*slots, strict=True)
+        y = _padded([y.to(torch.complex64 if single else torch.complex128) for y in signals])
+        noise = 1 / y.real.new_tensor(powers)
+        return cls(y * noise.sqrt()[:, None, None], noise, tuple(codebooks), grid)
+
+    @cached_property
+    def shared(self) -> bool:
+        """Whether all sub-slots have the same codebook."""
+        return all(book is self.codebooks[0] for book in self.codebooks)
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """``[L, n0]``: 1 on each sub-slot's own rows."""
+        return _padded([self.noise.new_ones(book.length) for book in self.codebooks])
+
+    @cached_property
+    def energy(self) -> Tensor:
+        """``[L, 2^J]``: each codeword's squared norm, and 0 beyond a sub-slot's codebook."""
+        return _padded([book.energy / book.mean_energy for book in self.codebooks]).to(self.noise)
+
+    @cached_property
+    def directions(self) -> Tensor:
+        """``[M, MOST_DIRECTIONS]`` or fewer columns: those that hold most of the signal."""
+        count, rows = self.y.shape[-1], self.y.detach()[..., :MOST_ANTENNAS].flatten(0, 1)
+        vectors = torch.linalg.eigh(rows.mH @ rows).eigenvectors[:, -MOST_DIRECTIONS:]
+        return pad(vectors, (0, 0, 0, count - len(vectors))).to(torch.complex64)
+
+    def _each(self, apply: Callable[[Codebook, Tensor], Tensor], values: Tensor) -> Tensor:
+        if self.shared:
+            return apply(self.codebooks[0], values)
+        return _padded([apply(book, own) for book, own in zip(self.codebooks, values, strict=True)])
+
+    def words(self, indices: Tensor) -> Tensor:
+        """``[L, N]`` to the codewords ``[L, N, n0]``, which are zero where the index is -1."""
+        held = indices.clamp(min=0)
+        words = self._each(lambda book, own: book.columns(own, self.y.dtype).mT, held)
+        return words * (self.energy.gather(1, held).sqrt() * (indices >= 0))[..., None]
+
+    def covariance(self, gamma: Tensor) -> Tensor:
+        """C diag(γ) Cᴴ: ``[L, 2^J]`` to ``[L, n0, n0]``."""
+        return self._each(lambda book, x: book.covariance(x[..., : book.size]), gamma * self.energy)
+
+    def forms(self, matrix: Tensor) -> Tensor:
+        """cⱼᴴAcⱼ: ``[L, n0, n0]`` to ``[L, 2^J]``."""
+        return self.energy * self._each(
+            lambda book, x: book.quadratic_forms(x[..., : book.length, : book.length]), matrix
+        )
+
+    def energies(self, signal: Tensor) -> Tensor:
+        """‖Xᴴcⱼ‖²: ``[L, n0, M]`` to ``[L, 2^J]``."""
+        return self.energy * self._each(
+            lambda book, x: book.correlation_energy(x[..., : book.length, :]), signal
+        )
