@@ -7,7 +7,7 @@ from torch import Tensor
 
 from uura_torch.detectors.counting import idle_quantile
 from uura_torch.errors import ModelWarning
-from uura_torch.layers.receiver.aliases import mistuned
+from uura_torch.layers.receiver.aliases import mistuned, offsets_in
 from uura_torch.layers.receiver.network import Stage
 from uura_torch.layers.receiver.window import Window
 from uura_torch.model.codebook import Codebook, abs2
@@ -53,13 +53,16 @@ def _edge_excess(residual: Tensor, grid: ResourceGrid) -> float:
     return float(edge / profile[third:-third].mean().clamp(min=1e-30)) / chance
 
 
-def _strongest_cell(rows: Tensor, book: Codebook, phases: Tensor, cycles: list[int]) -> float:
-    """How far the best codeword in ``rows`` stands out once it is turned by one of ``cycles``."""
-    best, size = 0.0, max(1, _CELL_ENTRIES // (len(rows) ** 2 + book.size))
+def _standing_out(rows: Tensor, book: Codebook, phases: Tensor, cycles: list[int]) -> Tensor:
+    """``[2^J]``: how far each codeword stands out in ``rows``, under the best of ``cycles``."""
+    best, size = (
+        rows.real.new_zeros(book.size),
+        max(1, _CELL_ENTRIES // (len(rows) ** 2 + book.size)),
+    )
     for first in range(0, len(cycles), size):
         turns = phases.new_tensor(cycles[first : first + size])[:, None] * phases
         energy = book.correlation_energy(rows * torch.exp(2j * math.pi * turns)[..., None].to(rows))
-        best = max(best, float((energy.amax(1) / energy.mean(1)).nan_to_num(0).max()))
+        best = best.maximum((energy / energy.mean(1, True)).nan_to_num(0).amax(0))
     return best
 
 
@@ -67,7 +70,7 @@ def _offsets(symbols: int) -> list[int]:
     return [n for n in range(-(symbols // 2), (symbols + 1) // 2) if 0 < abs(n) <= _MOST_CELLS]
 
 
-def _turn_whole_cycles(window: Window, grid: ResourceGrid) -> bool:
+def turn_whole_cycles(window: Window, grid: ResourceGrid) -> bool:
     """Whether the received signal itself shows its clearest codewords off tune.
 
     False tracks can explain such users away, which leaves nothing of them in the residual.
@@ -75,14 +78,23 @@ def _turn_whole_cycles(window: Window, grid: ResourceGrid) -> bool:
     phases = (
         torch.arange(grid.size, device=window.y.device) // grid.num_subcarriers / grid.num_symbols
     )
-    tuned = turned = 0.0
+    # In sorted rows a turn with a change of index imitates a delay, so delays get their turn too.
+    delay = (
+        torch.arange(grid.size, device=phases.device)
+        % grid.num_subcarriers
+        / grid.num_subcarriers
+        / 8
+    )
+    sorted_rows, clearest = offsets_in(window) is not None, []
     for y, book in list(zip(window.y, window.codebooks, strict=True))[:_SLOTS]:
         waves, strengths, _ = torch.linalg.svd(y, full_matrices=False)
         rows = waves * strengths.clamp(max=3 * strengths.median())
-        tuned += _strongest_cell(rows, book, phases, [0])
-        turned += _strongest_cell(rows, book, phases, _offsets(grid.num_symbols))
+        tuned = _standing_out(rows, book, delay, list(range(-4, 12)) if sorted_rows else [0])
+        turned = _standing_out(rows, book, phases, _offsets(grid.num_symbols))
+        clearer = turned > (_CLEARER * tuned.max() if sorted_rows else 3 * tuned)
+        clearest.append(float((turned * clearer).max()))
     level = _MARGIN * idle_quantile(rows.shape[1], _FALSE_WARNINGS / (book.size * _MOST_CELLS))
-    return turned > max(_CLEARER * tuned, 1.5 * level * min(len(window.y), _SLOTS))
+    return min(clearest) > 1.3 * level
 
 
 def beyond_the_model(stage: Stage, grid: ResourceGrid, floor: float) -> ModelWarning | None:
@@ -99,9 +111,7 @@ def beyond_the_model(stage: Stage, grid: ResourceGrid, floor: float) -> ModelWar
             "symbol, seem to exceed the cyclic prefix. Their symbols interfere, so messages will "
             "be lost or wrong: correct the users' timing advance or --start, or use a longer prefix"
         )
-    if mistuned(window, stage.state) > _MISTUNED * len(tracks.indices) or _turn_whole_cycles(
-        window, grid
-    ):
+    if mistuned(window, stage.state) > _MISTUNED * len(tracks.indices):
         return off_tune()
     if floor < _UNEXPLAINED * float(abs2(window.y).mean()):
         return None
@@ -114,7 +124,7 @@ def beyond_the_model(stage: Stage, grid: ResourceGrid, floor: float) -> ModelWar
     freedom = max(round(before.clutter.whitener.freedom), 1)
     level = _MARGIN * idle_quantile(freedom, _FALSE_WARNINGS / (slots[0][1].size * _MOST_CELLS))
     by_offset, by_delay = (
-        sum(_strongest_cell(*slot, phases, cycles) for slot in slots) / len(slots)
+        sum(float(_standing_out(*slot, phases, cycles).max()) for slot in slots) / len(slots)
         for phases, cycles in (
             (row // tones / symbols, _offsets(symbols)),
             (row % tones / tones, later),

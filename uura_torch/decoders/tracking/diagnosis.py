@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from uura_torch.decoders.separation import too_close
-from uura_torch.decoders.tracking.beyond import beyond_the_model
+from uura_torch.decoders.tracking.beyond import beyond_the_model, off_tune, turn_whole_cycles
 from uura_torch.decoders.tracking.findings import Findings
 from uura_torch.detectors.mismatch import late_users, misaligned, no_message, wrong_grid
 from uura_torch.detectors.sharing import alike_messages, shared_sub_blocks
@@ -94,20 +94,21 @@ def _hidden_at_first(pieces: Tensor, held: Tensor, slots: Sequence[Slot]) -> int
     return hidden
 
 
-def _incomplete(rows: Rows, slots: Sequence[Slot], floor: float) -> UuraWarning | None:
+def _incomplete(rows: Rows, slots: Sequence[Slot], floor: float, lost: float) -> UuraWarning | None:
     """Clear users whose messages lack their beginning, or hide behind another's at either end."""
     pieces, held = _pieces(rows, floor, slots[0].y.shape[-1]), rows.indices
     present = pieces >= 0
     # A user whose message is merely broken leaves a piece at each end.
     surplus = int((present[:, -1] & (present.sum(1) > 1)).sum() - present[:, 0].sum())
-    # A channel of few paths can fade on all antennas at once, but not that of many users.
-    if abs(surplus) < max(1, len(pieces) / 15):
+    # A channel of few paths can fade on all antennas at once, but not that of many users. And
+    # where far more messages are lost than these, they are merely broken like the others.
+    if abs(surplus) < max(1, len(pieces) / 15, lost / 2):
         return None
     if surplus < 0:
         pieces, held, slots = pieces.flip(1), held.flip(1), slots[::-1]
     if 2 * _hidden_at_first(pieces, held, slots) >= abs(surplus):
         return StitchingWarning(
-            f"{abs(surplus)} message(s) seem to share several sub-blocks with another, and are "
+            f"{abs(surplus)} message(s) seem to share sub-blocks with another, and are "
             "incomplete; if payloads share a header, send and decode them with --scramble"
         )
     return late_users(surplus) if surplus > 0 else None
@@ -151,7 +152,9 @@ def diagnose(
     cause = _faulty_antennas(slots, troubled)
     if not cause and stage is not None and (troubled or floor > _EXCESS_NOISE * noise):
         cause = _misfit(stage, max(slots[:3], key=lambda x: total_energy(x.y)), grid, floor)
-    absent = None if cause or shared else _incomplete(found.trail.rows(), slots, floor)
+    if not cause and stage and grid and turn_whole_cycles(stage.window, grid):
+        cause = off_tune()
+    absent = None if cause or shared else _incomplete(found.trail.rows(), slots, floor, lost)
     shared = shared_sub_blocks(found.gamma, recovered, bool(cause or absent)) or shared
     if shared or cause or absent:
         return tuple(each for each in (cause, shared or absent) if each)

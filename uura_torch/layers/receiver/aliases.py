@@ -113,7 +113,8 @@ def _chances(
     return torch.cat([chances[:, : len(offsets)], chances[:, len(offsets) :].sum(1, True)], 1)
 
 
-def _offsets_in(window: Window) -> Tensor | None:
+def offsets_in(window: Window) -> Tensor | None:
+    """The index offsets that a delay can imitate in this window, if there are any."""
     if window.grid is None or not window.shared:
         return None
     found = _offsets(window.codebooks[0], window.grid)
@@ -122,7 +123,7 @@ def _offsets_in(window: Window) -> Tensor | None:
 
 def mistuned(window: Window, state: State) -> int:
     """How many whole tracks stand in for users whose carriers are whole cycles a sub-slot off."""
-    tracks, offsets = rows_of(state.tracks, state.tracks.present.all(1)), _offsets_in(window)
+    tracks, offsets = rows_of(state.tracks, state.tracks.present.all(1)), offsets_in(window)
     if offsets is None or not len(tracks.indices):
         return 0
     known = window, state.modes, state.clutter, tracks.indices, tracks.prediction.mean
@@ -133,7 +134,7 @@ def unaliased(
     window: Window, modes: Modes, clutter: Clutter, tracks: Tracks, snapshots: Gaussian
 ) -> Tracks:
     """Keep one track for each user, at the offset that suits it best."""
-    if (offsets := _offsets_in(window)) is None:
+    if (offsets := offsets_in(window)) is None:
         return tracks
     kept = _without_echoes(tracks, offsets, window.codebooks[0].size)
     tracks, x, noise = rows_of(tracks, kept), *(part[kept].detach() for part in snapshots)

@@ -153,15 +153,14 @@ class ReceiverLayer(nn.Module):
         # A later node's probability presumes its track, so the track's first one stands in for it.
         present = members >= 0
         founded = probability.gather(1, present.int().argmax(1, True)) * present
-        sent = float(
-            (chance.sum() + (founded - probability).sum() + links.unseen * len(chance)).detach()
-        )
+        unseen = min(float(links.unseen.detach()), state.unseen)
+        sent = float((chance.sum() + (founded - probability).sum()).detach()) + unseen * len(chance)
         likely = tracks.probability.detach()[tracks.confidence > _LIKELY].sum()
         unexplained = sent + float(settled.probability.detach().sum() - likely)
         users = len(settled.indices) + sent / len(chance)
         wanted = chaining.wanted_codewords(links, pairs, nodes)
         clutter = chaining.handed_over(state, tracks)
-        return State(tracks, clutter, state.modes, wanted, unexplained, users)
+        return State(tracks, clutter, state.modes, wanted, unexplained, users, unseen)
 
     def forward(
         self, window: Window, state: State, effort: int = 1, model: ChannelModel | None = None

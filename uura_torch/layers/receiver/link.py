@@ -146,7 +146,9 @@ class Link(nn.Module):
         weights = torch.stack([pairs.real, odds.detach().sigmoid() * pairs.real]).flatten(1)
         sums = weights.sum(1, True)
         summary = [(weights @ nodes / (sums + 1)).flatten(), (sums[:, 0] / len(odds)).log1p() / 2]
-        return (2 * self.count(torch.cat(summary))[0] - 2).clamp(max=7).exp()
+        logarithm = 2 * self.count(torch.cat(summary))[0] - 2
+        # The cap lets the gradient through, or an estimate beyond it could never come back.
+        return (logarithm - (logarithm.detach() - 7).relu()).exp()
 
     def forward(self, pairs: Pairs) -> Links:
         """Two rounds: the second sees how each pair and its ends fared in the first."""

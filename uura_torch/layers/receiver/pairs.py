@@ -162,7 +162,7 @@ def _as_wholes(read: Rivals, sides: Sides, alike: Tensor, freedom: float) -> Ten
         (lengths[0] * own[0] + lengths[1] * own[1] - total * merged).sum(1),
         _alignment(read.inner(*unit(sides.direction)), freedom),
     ]
-    # A collision spoils a node, so its two neighbours' forecasts of it are compared with each other.
+    # A collision spoils a node, so its two neighbours' forecasts of it are compared.
     mean, doubt = sides.forecast.mean.flatten(3), sides.forecast.variance[..., :1].clamp(min=0)
     doubt = doubt + sides.snapshots.variance[..., :1] / 8
     earlier, wider = (behind(x, sides.neighbour) for x in (mean, doubt))

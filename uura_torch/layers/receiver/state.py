@@ -1,5 +1,6 @@
 """What the steps of a layer pass to each other."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -106,6 +107,8 @@ class State(NamedTuple):
     """How many sent codewords are expected outside the likely messages."""
     users: float = 0.0
     """How many are expected in all, found or not."""
+    unseen: float = math.inf
+    """How many of those have no node. Looking again cannot raise that."""
 
 
 class Residual(NamedTuple):

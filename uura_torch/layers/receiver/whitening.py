@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from uura_torch.layers.receiver.precision import Precision
 from uura_torch.layers.receiver.state import Whitener
 from uura_torch.layers.receiver.window import MOST_ANTENNAS
-from uura_torch.layers.receiver.precision import Precision
 from uura_torch.model.codebook import total_energy
 
 _QUIET_WEIGHT = 0.25

@@ -145,7 +145,9 @@ def attempt(
         return None
     rows = _rows(listing)
     gamma = activity(rows, [slot.codebook.size for slot in slots])
-    users = max(listing.found + listing.missing(wanted), len(rows.indices))
+    # The count of users too weak to stand out is only good enough where there are very many.
+    missing = listing.missing(wanted) if overload else Crowd.of(listing.frame).visible
+    users = max(listing.found + missing, len(rows.indices))
     return Findings(Trail(latest=rows), gamma, users, overload=overload)
 
 
