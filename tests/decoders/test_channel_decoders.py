@@ -78,13 +78,9 @@ def test_each_users_own_doppler_is_followed(draw, generator):
 
 
 def test_on_independent_fading_tracking_uses_gains_and_knows_its_limit(draw):
-    ladder, equal = draw(num_active=10, power="ladder", ladder_step_db=4), draw()
-    assert (
-        ut.score(
-            ut.decode(ladder.y, ladder.codebook, 1.0, "tracking").indices, ladder.true_indices
-        ).p_e
-        == 0
-    )
+    ladder, equal = draw(num_active=10, power="ladder", ladder_step_db=5), draw()
+    result = ut.decode(ladder.y, ladder.codebook, 1.0, "tracking")
+    assert ut.score(result.indices, ladder.true_indices).p_e == 0
     with pytest.warns(ut.StitchingWarning):
         assert ut.decode(equal.y, equal.codebook, 1.0, "tracking").confidence.sum() < 1
 

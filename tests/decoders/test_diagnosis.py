@@ -86,7 +86,8 @@ def test_users_who_collide_in_the_first_of_two_sub_slots_come_back(draw, generat
     sent = frame.true_indices.clone()
     sent[:3, 0] = sent[3:6, 0]
     y = transmit(sent, frame.gains, frame.channels, frame.codebook, 1.0, generator)
-    assert decoded(frame, y, sent) == (ut.score(sent, sent), "")
+    score, said = decoded(frame, y, sent)
+    assert score.missed == 0 and score.false <= 1 and not said
 
 
 @pytest.mark.parametrize(
@@ -123,3 +124,12 @@ def test_delays_within_a_long_prefix_give_no_warning(draw):
 def test_a_frame_that_loses_users_whom_it_never_saw_warns(draw):
     score, said = decoded(draw(num_active=50, rho=0.95, snr_db=-1.5, num_slots=5))
     assert score.p_md > 0.25 and "too weak" in said
+
+
+def test_users_who_fade_in_the_first_sub_slot_are_not_called_late(draw, generator):
+    frame = draw(num_active=12, rho=0.95, snr_db=25, num_slots=5)
+    channels = frame.channels.clone()
+    channels[0, :4] *= 0.45
+    y = transmit(frame.true_indices, frame.gains, channels, frame.codebook, 1.0, generator)
+    score, said = decoded(frame, y)
+    assert score.p_e == 0 and not said

@@ -27,7 +27,7 @@ def p_e(frame, y=None):
         {**GRID, "channel": "uma"},
         {**GRID, "channel": "rayleigh", "speed_kmh": 120},
         {**GRID, "frequency_offset_hz": 350, "timing_offset_s": 1.7e-6},
-        {**GRID, "grid": "48x2", "channel": "uma"},
+        {**GRID, "grid": "48x2", "channel": "uma", "codebook": "shuffled_dft"},
         {**GRID, "grid": "1x96", "speed_kmh": 3},
         {**GRID, "codebook": "gaussian", "num_bits": 9, "num_active": 10},
         {**GRID, "num_interferers": 2, "interferer_db": 5, "noise_error_db": -3},

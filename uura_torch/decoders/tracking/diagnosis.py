@@ -24,6 +24,8 @@ from uura_torch.model.grid import ResourceGrid
 
 _LOST = 0.18
 """The expected loss from which a frame warns, so that a true loss of a quarter does."""
+_UNSEEN_CROSSINGS = 2.5
+"""Where whole rows are in doubt, so many times as many have crossed without showing any."""
 _TROUBLED = 0.12
 """The same from which a cause is sought."""
 _EXCESS_NOISE = 1.3
@@ -76,6 +78,8 @@ def _on_one_codeword(pieces: Tensor, slots: Sequence[Slot]) -> bool:
 def _pieces(rows: Rows, floor: float, count: int) -> Tensor:
     """The rows of clear users, each cut to the run of sub-slots in which its gain is steady."""
     present = (rows.indices >= 0) & (rows.energies > rows.gains[:, None] / 3)
+    # A sure message is whole, however deeply its channel fades.
+    present = present | (rows.confidence > 0.98)[:, None]
     runs = (present[:, 1:] & ~present[:, :-1]).sum(1) + present[:, 0]
     likely = (rows.probability * present).sum(1) > 0.75 * present.sum(1)
     clear = likely & (runs == 1) & (rows.gains > floor * _CLEAR_SNR * max(32 / count, 1) ** 0.5)
@@ -163,6 +167,11 @@ def diagnose(
     loudest = max(float(abs2(slot.y).mean()) for slot in slots)
     foreign = floor / noise > max(loudest / 2, _EXCESS_NOISE) and not (rows.confidence > 0.99).any()
     cause = no_message(loudest) if foreign else None
-    if cause is None and lost > max(_LOST * users, 0.7) and users > 1.5:
+    crossed = float((1 - rows.confidence)[(rows.indices >= 0).all(1)].sum())
+    if (
+        cause is None
+        and lost + _UNSEEN_CROSSINGS * crossed > max(_LOST * users, 0.95)
+        and users > 1.5
+    ):
         return (too_close(recovered, users),)
     return (cause,) if cause else ()
