@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from uura_torch.model.messages import bits_to_indices as bits_to_indices
     from uura_torch.model.messages import indices_to_bits as indices_to_bits
     from uura_torch.model.messages import score as score
+    from uura_torch.model.packet import Packet as Packet
     from uura_torch.model.scrambling import scramble as scramble
     from uura_torch.model.scrambling import unscramble as unscramble
     from uura_torch.model.tree_code import TreeCode as TreeCode
@@ -41,12 +42,16 @@ if TYPE_CHECKING:
     from uura_torch.receiver.api import Stream as Stream
     from uura_torch.receiver.api import decode as decode
     from uura_torch.receiver.api import detect as detect
+    from uura_torch.receiver.listening import Message as Message
+    from uura_torch.receiver.listening import listen as listen
     from uura_torch.simulation import Scenario as Scenario
     from uura_torch.simulation import simulate as simulate
 
 # Names load on first use, so that `uura --help` does not wait for torch.
 _EXPORTS = {
     "receiver.api": ("Stream", "decode", "detect"),
+    "receiver.listening": ("Message", "listen"),
+    "model.packet": ("Packet",),
     "model.codebook": ("Codebook", "DenseCodebook", "DFTCodebook"),
     "errors": (
         "ConvergenceWarning",

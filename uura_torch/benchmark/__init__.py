@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from threadpoolctl import threadpool_limits
 
-from uura_torch.benchmark import comparisons, resources, scaling, searching
+from uura_torch.benchmark import comparisons, resources, scaling, searching, streaming
 from uura_torch.benchmark.timing import Rows, describe_machine
 from uura_torch.errors import InputError
 from uura_torch.io.tables import write_csv
@@ -20,6 +20,8 @@ _SECTIONS = {
     "gradient": comparisons.gradient,
     "scaling": scaling.scaling,
     "search": searching.search,
+    "stream": streaming.stream,
+    "listen": streaming.listen,
     "profile": resources.profile,
     "memory": resources.memory,
     "workers": resources.workers,

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from uura_torch.cli import decoding, encoding, experiments, frames
+from uura_torch.cli import decoding, encoding, experiments, frames, listening
 from uura_torch.errors import InputError, Interrupted, WorkerError
 from uura_torch.support.version import __version__
 
@@ -25,7 +25,13 @@ def uura() -> None:
     """Decode, train and evaluate uncoupled unsourced random access in massive MIMO."""
 
 
-for _command in (*frames.COMMANDS, encoding.encode, decoding.decode, *experiments.COMMANDS):
+for _command in (
+    *frames.COMMANDS,
+    encoding.encode,
+    decoding.decode,
+    listening.listen,
+    *experiments.COMMANDS,
+):
     uura.add_command(_command)
 
 

@@ -56,6 +56,20 @@ def ofdm_options(defaults: dict[str, Any]) -> Callable[[Callable[..., None]], Ca
     return decorate
 
 
+def packet_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The flags that describe a packet. Either of the last two implies the first."""
+    flags = (
+        click.option("--packet/--no-packet", default=None, help="Messages have a seed and a CRC."),
+        click.option("--crc-bits", type=int, help="Of a packet [default: as stated, or 12]."),
+        click.option(
+            "--cell", type=int, help="A packet's cell identity [default: as stated, or 0]."
+        ),
+    )
+    for flag in reversed(flags):
+        command = flag(command)
+    return command
+
+
 def parse_settings(settings: Sequence[str], known: Collection[str] | None = None) -> dict[str, Any]:
     """The pairs as a dict with YAML values. ``known``, if given, lists the allowed keys."""
     from omegaconf import OmegaConf

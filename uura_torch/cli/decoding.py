@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from uura_torch.cli.arguments import a_path, force_option, form_option, ofdm_options, parse_settings
+from uura_torch.cli.arguments import (
+    a_path,
+    force_option,
+    form_option,
+    ofdm_options,
+    packet_options,
+    parse_settings,
+)
 from uura_torch.errors import InputError, SignalWarning
 from uura_torch.receiver.options import describe_options
 from uura_torch.support.notices import collect, notify
@@ -62,6 +69,7 @@ def _heading(frame: "Frame", number: int, count: int) -> list[str]:
 @click.option("--datatype", help="Of raw samples, such as cf32_le or sc16 [default: by suffix].")
 @click.option("--num-channels", type=int, help="The antennas interleaved in a raw file.")
 @click.option("--scramble/--no-scramble", default=None, help="As in encode [default: as stated].")
+@packet_options
 @form_option
 @click.option("--min-confidence", default=0.0, help="List only messages at least this likely.")
 @click.option("--partial", is_flag=True, help="Also list rows with erased sub-blocks.")

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from uura_torch.cli.arguments import a_path, force_option, form_option, ofdm_options
-from uura_torch.errors import RangeWarning
+from uura_torch.cli.arguments import a_path, force_option, form_option, ofdm_options, packet_options
+from uura_torch.errors import InputError, RangeWarning
 from uura_torch.model.payload import to_bits
 
 
@@ -15,6 +15,8 @@ from uura_torch.model.payload import to_bits
 @click.argument("file", type=a_path, metavar="FILE.sigmf-meta")
 @form_option
 @click.option("--scramble", is_flag=True, help="Mix the bits, so that payloads may be alike.")
+@packet_options
+@click.option("--seed", type=int, help="Fixes a packet's seed [default: a random one].")
 @ofdm_options(
     {
         "--grid": "12x8",
@@ -35,6 +37,10 @@ def encode(
     file: Path,
     form: str,
     scramble: bool,
+    packet: bool | None,
+    crc_bits: int | None,
+    cell: int | None,
+    seed: int | None,
     peak: float | None,
     grid: str,
     num_slots: int,
@@ -47,6 +53,9 @@ def encode(
     """Turn one user's MESSAGE into an OFDM waveform, centred on the carrier by default."""
     from dataclasses import replace
 
+    import torch
+
+    from uura_torch.io.annotations import Description, stated_packet
     from uura_torch.io.stored_codebooks import default_codebook, load_codebook
     from uura_torch.io.waveforms import save_waveform
     from uura_torch.model import scrambling, waveform
@@ -63,12 +72,24 @@ def encode(
         words = default_codebook(shape, codebook_size)
     else:
         words = load_codebook(codebook, size=codebook_size)
-    length = as_count("--num-slots", num_slots, 1, limits.MAX_SLOTS) * words.num_bits
-    bits = to_bits(message, form, length)
-    samples = waveform.encode(scrambling.scramble(bits) if scramble else bits, words, ofdm)
+    num_slots = as_count("--num-slots", num_slots, 1, limits.MAX_SLOTS)
+    given = {"packet": packet, "crc_bits": crc_bits, "cell": cell}
+    if (agreed := stated_packet(Description(given, (), ()), None, words.num_bits)) is None:
+        if seed is not None:
+            raise InputError("--seed is a packet's: pass --packet too")
+        bits: Any = to_bits(message, form, num_slots * words.num_bits)
+        bits = scrambling.scramble(bits) if scramble else bits
+    elif scramble:
+        raise InputError("a packet is scrambled in its own way, so leave out --scramble")
+    else:
+        generator = None
+        if seed is not None:
+            generator = torch.Generator().manual_seed(as_count("--seed", seed, 0, 2**53))
+        bits = agreed.pack(to_bits(message, form, agreed.payload_bits(num_slots)), generator)
+    samples = waveform.encode(bits, words, ofdm)
     if peak is not None:
         samples *= as_number("--peak", peak, 1e-30, 1e30) / samples.abs().max()
-    written = save_waveform(file, samples, words, ofdm, force, scramble)
+    written = save_waveform(file, samples, words, ofdm, force, scramble, agreed)
     largest, rate = float(samples.abs().max()), ofdm.sample_rate_hz / 1e6
     click.echo(f"wrote {written}: {len(samples)} samples at {rate:g} MHz, peak {largest:.2f}")
     if peak is None and largest > 1:

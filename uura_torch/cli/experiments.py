@@ -85,7 +85,8 @@ def evaluate(config: str, settings: tuple[str, ...]) -> None:
     plan = load_plan(config, settings, {})
     out = str(as_path(plan.config.out or _default_out("evaluate", config)))
     outcome = run_sweep(plan._replace(config=replace(plan.config, out=out)), progress=True)
-    echo_table(outcome.shown(), ("decoder", *outcome.swept, *_SUMMARY))
+    delay = ["delay"] * any(row["delay"] is not None for row in outcome.rows)
+    echo_table(outcome.shown(), ("decoder", *outcome.swept, *_SUMMARY[:-1], *delay, _SUMMARY[-1]))
     if outcome.crossings:
         click.echo()
         echo_table(outcome.crossings)
@@ -115,7 +116,7 @@ def benchmark(settings: tuple[str, ...]) -> None:
     """Time the detectors and decoders beside NumPy coordinate descent.
 
     Sections: detectors and decoders (the default), batches, grid, gradient, scaling, memory,
-    search, profile, workers, or all. Keys: repeats=N, threads=N, out=DIR.
+    search, stream, listen, profile, workers, or all. Keys: repeats=N, threads=N, out=DIR.
     """
     from uura_torch.benchmark import run_benchmark
 

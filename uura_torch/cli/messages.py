@@ -26,7 +26,7 @@ def messages_json(
             **({"frame": number} if len(results) > 1 or searched else {}),
         }
         for number, (frame, result) in enumerate(zip(frames, results, strict=True))
-        for record in message_records(result, partial, form, frame.scrambled)
+        for record in message_records(result, partial, form, frame)
     ]
     found = [{"start": f.start, "carrier_offset_hz": f.carrier_offset_hz} for f in frames]
     return json.dumps({"messages": messages, **({"frames": found} if searched else {})})
@@ -52,7 +52,7 @@ def echo_messages(frame: Frame, result: Result, form: str, partial: bool, quiet:
     """The table of messages and the score. If ``quiet``, only the score, on standard error."""
     if not quiet:
         unit = frame.noise_var / SlotCodebooks(frame.codebook)[0].mean_energy
-        records = message_records(result, partial, form, frame.scrambled)
+        records = message_records(result, partial, form, frame)
         for record in records:
             record["snr_db"] = f"{10 * math.log10(max(record['gain'] / unit, 1e-30)):.1f}"
             record["confidence"] = f"{record['confidence']:.2f}"
@@ -61,6 +61,10 @@ def echo_messages(frame: Frame, result: Result, form: str, partial: bool, quiet:
     click.echo(
         f"{whole} whole messages, {len(result.indices) - whole} with erased sub-blocks", err=quiet
     )
+    if frame.packet is not None and (
+        failed := whole - int(frame.packet.unpack(result.bits).valid.sum())
+    ):
+        click.echo(f"{failed} of the whole ones failed their CRC, and are left out", err=quiet)
     if frame.true_indices is not None:
         _check_origin(frame, result)
         click.echo(score_line(score(result.indices, frame.true_indices)), err=quiet)

@@ -1,7 +1,7 @@
 """What every decoder takes and gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import torch
@@ -55,8 +55,10 @@ class Estimate(NamedTuple):
     confidence: Tensor
     """``[K̂]``, the estimated probability that the whole row is right."""
     notices: tuple[UuraWarning, ...] = ()
-    gamma: tuple[Tensor, ...] = ()
+    gamma: Callable[[], tuple[Tensor, ...]] = tuple
     """From a windowed decoder, that of each sub-slot, in the unit of the gains."""
+    settled: Tensor | None = None
+    """``[K̂]``: the leading sub-blocks that no later step changes; None if that is all of them."""
 
 
 class Report(NamedTuple):

@@ -1,10 +1,11 @@
 """What ``decode`` and ``Stream`` return."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from uura_torch.layers import Trace
@@ -33,29 +34,32 @@ class Result:
     """The activity vector estimated in each sub-slot, ``[2^J]`` each."""
     traces: tuple[Trace | None, ...]
     """Each sub-slot's iterates, from a decoder that was given ``trace=True``."""
+    settled: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.int64))
+    """int64 ``[K̂]``: how many leading sub-blocks of each row no later push will change."""
 
     @cached_property
     def bits(self) -> Tensor:
         """int64 ``[K̂, l·J]``, most significant bit first; -1 in an erased sub-block."""
         return indices_to_bits(self.indices, self.num_bits)
 
-    def _deferring(self, provisional: Callable[[], Tensor]) -> "Result":
-        """Leave ``provisional_indices`` to a function, which is called when they are first read."""
-        del vars(self)["provisional_indices"]
-        vars(self)["_provisional"] = provisional
+    def _deferring(self, **later: Callable[[], Any]) -> "Result":
+        """Leave some fields to functions, each of which is called when its field is first read."""
+        for name, function in later.items():
+            del vars(self)[name]
+            vars(self)[f"_later_{name}"] = function
         return self
 
     if not TYPE_CHECKING:
 
-        def __getattr__(self, name: str) -> Tensor:
-            if name != "provisional_indices" or "_provisional" not in vars(self):
+        def __getattr__(self, name: str) -> Any:
+            if (key := f"_later_{name}") not in vars(self):
                 raise AttributeError(f"'Result' object has no attribute {name!r}")
-            vars(self)[name] = vars(self)["_provisional"]()
-            del vars(self)["_provisional"]
+            vars(self)[name] = vars(self)[key]()
+            del vars(self)[key]
             return vars(self)[name]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"provisional_indices": self.provisional_indices, **vars(self)}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def __repr__(self) -> str:
         whole = (self.indices != ERASED).all(1)

@@ -45,7 +45,7 @@ def rate_ratio(recorded_hz: float, ofdm: Ofdm) -> Fraction:
     return lower if ratio < 1 else 1 / lower
 
 
-def _dc(samples: Tensor, first: int, ofdm: Ofdm) -> Tensor | None:
+def dc_offset(samples: Tensor, first: int, ofdm: Ofdm) -> Tensor | None:
     """Each antenna's DC offset, if it stands out. A symbol's body begins at ``first``.
 
     Quiet symbols weigh most. The all-zero message has a mean on all of its subcarriers, not on the
@@ -118,7 +118,7 @@ class Radio:
         before = min(needed, math.floor(start * self.ratio))
         count, lead = min(2 * needed, self.available(start)), max(before, early)
         samples = self.read(start, max(count, needed), lead)
-        dc = _dc(samples[lead - before : lead + count], before + ofdm.prefix[0], ofdm)
+        dc = dc_offset(samples[lead - before : lead + count], before + ofdm.prefix[0], ofdm)
         samples = samples[lead - early :][:needed] * (1 + 0j)
         if dc is not None:
             samples = samples - dc.to(samples)

@@ -6,11 +6,16 @@ from typing import Any, NamedTuple
 
 from uura_torch.errors import InputError, ModelWarning
 from uura_torch.io.formats.sigmf import LABEL
-from uura_torch.support.checks import as_count
+from uura_torch.model.grid import ResourceGrid
+from uura_torch.model.packet import Packet
+from uura_torch.model.waveform import Ofdm
+from uura_torch.support.checks import as_count, as_flag
 from uura_torch.support.notices import notify
 
 REQUIRED = ("fft_size", "prefix", "first_subcarrier")
 """What a layout cannot do without."""
+LAYOUT = (*REQUIRED, "gap_symbols", "nr_phase_hz")
+PACKET, USUAL_CRC = ("crc_bits", "cell"), 12
 _PREFIX = f"{LABEL}:"
 
 
@@ -62,6 +67,34 @@ class Description:
     def mentions(self, key: str) -> bool:
         """Whether the setting is stated for any place."""
         return self.get(key) is not None or any(key in mark.fields for mark in self.marks)
+
+
+def layout_of(stated: Mapping[str, Any], grid: ResourceGrid | None) -> Ofdm:
+    """The layout of these values of ``LAYOUT``, of which some may be None."""
+    values = {name: value for name, value in stated.items() if value is not None}
+    missing = [name for name in REQUIRED if name not in values]
+    if grid is None or missing:
+        names = missing if grid else ["grid", *missing]
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
+        raise InputError(f"a time-domain recording also needs {flags}")
+    return Ofdm(grid, **values)
+
+
+def stated_packet(description: Description, place: int | None, num_bits: int) -> Packet | None:
+    """The packet of the frame at ``place``. A CRC or a cell implies one."""
+    wanted, given = description.given.get("packet"), description.given
+    if isinstance(wanted, Packet):
+        return wanted
+    if wanted is not None and not as_flag("packet", wanted):
+        if any(given.get(name) is not None for name in PACKET):
+            raise InputError("--crc-bits and --cell describe packets, so leave out --no-packet")
+        return None
+    crc_bits, cell = (description.get(name, place) for name in PACKET)
+    if not wanted and crc_bits is None and cell is None:
+        return None
+    return Packet(
+        num_bits, USUAL_CRC if crc_bits is None else crc_bits, 0 if cell is None else cell
+    )
 
 
 def frame_spans(

@@ -17,6 +17,7 @@ from uura_torch.io.recordings import Cut, frames_in
 from uura_torch.io.stored_codebooks import stored_form
 from uura_torch.io.versions import FORMAT_VERSIONS
 from uura_torch.model.grid import ResourceGrid, as_grid
+from uura_torch.model.packet import Packet
 from uura_torch.model.signals import as_signal, as_sub_slots
 from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.support import limits
@@ -58,6 +59,8 @@ class Frame:
     """The first sample, in a stream of samples."""
     carrier_offset_hz: float | None = None
     """The offset that a search found and took out of ``y``."""
+    packet: Packet | None = None
+    """If the decoded bits need its ``unpack``."""
 
 
 def _is_number(value: Any) -> bool:
@@ -173,7 +176,9 @@ def load_frames(path: Paths, **reading: Unpack[Reading]) -> list[Frame]:
         else:
             variance = _noise_var(noise, y, getattr(stored, "full_scale", None))
         heard = y, codebooks.plain(), variance, power, truth, noise is None, grid
-        frames.append(Frame(*heard, opened.scrambled(cut.start), *cut[1:]))
+        frames.append(
+            Frame(*heard, opened.scrambled(cut.start), *cut[1:], opened.packet(cut.start))
+        )
     return frames
 
 
@@ -194,6 +199,9 @@ def save_frame(path: str | os.PathLike[str], frame: Any, overwrite: bool = False
     codebooks, grid = SlotCodebooks(frame.codebook), getattr(frame, "grid", None)
     names = "y", "noise_var", "slot_power", "true_indices"
     arrays = {**{name: getattr(frame, name) for name in names}, **stored_form(codebooks)}
+    if (first_slots := getattr(frame, "first_slots", None)) is not None:
+        # These are no truth about whole rows of y.
+        arrays.update(message_indices=arrays.pop("true_indices"), first_slots=first_slots)
     if not codebooks.shared:
         arrays["y"] = torch.cat(as_sub_slots(frame.y, codebooks, batched=False))
     if grid is not None:
@@ -208,6 +216,9 @@ def save_frame(path: str | os.PathLike[str], frame: Any, overwrite: bool = False
     # A frame has the lowest version that can hold it, so that earlier releases read what they can.
     version = 1 if codebooks.shared and grid is None else 2
     if getattr(frame, "scrambled", False):
-        version, stored["scrambled"] = FORMAT_VERSIONS["frame"], True
+        version, stored["scrambled"] = 3, True
+    if (packet := getattr(frame, "packet", None)) is not None:
+        version = FORMAT_VERSIONS["frame"]
+        stored.update(crc_bits=packet.crc_bits, cell=packet.cell)
     with atomic_path(path, overwrite) as temporary:
         np.savez(temporary, format_version=version, **stored)

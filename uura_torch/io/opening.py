@@ -8,7 +8,7 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 
 from uura_torch.errors import InputError
-from uura_torch.io.annotations import Description, marks_of
+from uura_torch.io.annotations import PACKET, Description, marks_of, stated_packet
 from uura_torch.io.formats.raw import read_raw, type_of
 from uura_torch.io.formats.streams import DATA, Recording
 from uura_torch.io.readers import check_readable, is_sigmf, read_variables
@@ -16,6 +16,7 @@ from uura_torch.io.stored_codebooks import default_codebook, find_codebooks
 from uura_torch.io.variables import Variables
 from uura_torch.io.versions import check_version
 from uura_torch.model.grid import ResourceGrid, as_grid
+from uura_torch.model.packet import Packet
 from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.support import limits
 from uura_torch.support.checks import (
@@ -25,6 +26,7 @@ from uura_torch.support.checks import (
 )
 from uura_torch.support.paths import as_path
 
+_CODING = ("scrambled", *PACKET)
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
@@ -67,6 +69,10 @@ class Reading(TypedDict, total=False):
     """The antennas that are interleaved in a raw file."""
     scramble: bool | None
     """Whether the messages were scrambled, in place of what the file says."""
+    packet: Packet | bool | None
+    """With the next two, the :class:`Packet` of the messages, in place of what the file says."""
+    crc_bits: int | None
+    cell: int | None
     progress: bool
     """Report a long search on standard error."""
 
@@ -75,7 +81,8 @@ def _is_signal(value: Any) -> bool:
     return not isinstance(value, np.ndarray) or (value.size > 1 and value.dtype.kind in "iufc")
 
 
-def _stored_grid(variables: Variables, beside: str | None) -> ResourceGrid | None:
+def stored_grid(variables: Variables, beside: str | None) -> ResourceGrid | None:
+    """The grid that a file states, if any."""
     if (shape := variables.find(("grid_shape",), beside=beside)) is None:
         return None
     counts = as_integers("grid_shape", shape)
@@ -104,7 +111,7 @@ def _open(paths: Paths, reading: Reading) -> tuple[Variables, bool]:
     return read_raw(files, datatype, channels), True
 
 
-def _is_ours(variables: Variables) -> bool:
+def is_ours(variables: Variables) -> bool:
     """Whether a release wrote the file. One from a newer release is refused."""
     path = variables.path
     if ours := "format_version" in variables and (path.suffix.lower() == ".npz" or is_sigmf(path)):
@@ -117,7 +124,7 @@ class Opened:
 
     def __init__(self, path: Paths, reading: Reading) -> None:
         self._reading, (self.variables, raw) = reading, _open(path, reading)
-        self.origin, ours = int(reading.get("one_based", False)), _is_ours(self.variables)
+        self.origin, ours = int(reading.get("one_based", False)), is_ours(self.variables)
         name = self.variables.locate(("y", ""), reading.get("y_name"), "--y-name", _is_signal)
         if name is None:
             found = self.variables.listing()
@@ -130,7 +137,7 @@ class Opened:
         if isinstance(given := reading.get("codebook"), str | os.PathLike):
             self._sources.append((read_variables(as_path(given)), None))
 
-        grids = (_stored_grid(*source) for source in self._sources)
+        grids = (stored_grid(*source) for source in self._sources)
         grid = reading.get("grid") or next(filter(None, grids), None)
         self.codebooks = self._default(grid) if raw and given is None else self._stored_codebooks()
         self.grid = as_grid(grid, self.codebooks[0].length) if grid else None
@@ -166,9 +173,17 @@ class Opened:
         for found, _ in self._sources:
             if in_time and is_sigmf(found.path):
                 headers.append(found)
-            elif "scrambled" in found and (is_sigmf(found.path) or _is_ours(found)):
-                headers.append({"scrambled": found["scrambled"]})
+            elif any(key in found for key in _CODING) and (is_sigmf(found.path) or is_ours(found)):
+                headers.append({key: found[key] for key in _CODING if key in found})
         return headers
+
+    def packet(self, place: int | None) -> Packet | None:
+        """That of the messages of the frame at ``place``."""
+        if self.codebooks.shared and self.codebooks[0].size.bit_count() == 1:
+            return stated_packet(self.description, place, self.codebooks[0].num_bits)
+        if stated_packet(self.description, place, 1) is not None:
+            raise InputError("packets need one codebook of 2^J codewords for all sub-slots")
+        return None
 
     def scrambled(self, place: int | None) -> bool:
         """Whether the messages of the frame at ``place`` are."""

@@ -11,7 +11,7 @@ from uura_torch.frontend.alignment import Alignment
 from uura_torch.frontend.causes import Inquiry
 from uura_torch.frontend.radio import Radio, rate_ratio
 from uura_torch.frontend.search import Search
-from uura_torch.io.annotations import REQUIRED, Description, frame_spans
+from uura_torch.io.annotations import LAYOUT, Description, frame_spans, layout_of
 from uura_torch.io.formats.streams import Recording
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.slot_codebooks import SlotCodebooks
@@ -20,7 +20,6 @@ from uura_torch.support import limits
 from uura_torch.support.checks import as_count, as_flag, as_number, as_positive
 from uura_torch.support.notices import notify
 
-_LAYOUT = (*REQUIRED, "gap_symbols", "nr_phase_hz")
 _NEED_A_LAYOUT = ("swap_iq", "carrier_offset_hz", "sample_rate_hz")
 
 
@@ -104,14 +103,7 @@ class _Cutter:
         return Cut(self.stream.read(start, needed), start)
 
     def layout(self, place: int | None) -> Ofdm:
-        stated = ((name, self.description.get(name, place)) for name in _LAYOUT)
-        values = {name: value for name, value in stated if value is not None}
-        missing = [name for name in REQUIRED if name not in values]
-        if self.grid is None or missing:
-            names = missing if self.grid else ["grid", *missing]
-            flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
-            raise InputError(f"a time-domain recording also needs {flags}")
-        return Ofdm(self.grid, **values)
+        return layout_of({name: self.description.get(name, place) for name in LAYOUT}, self.grid)
 
     def _inquiries(self, place: int | None) -> list[Inquiry]:
         """The ways to read the stream, the likeliest first.
@@ -217,7 +209,7 @@ def frames_in(
     """Each frame of ``stored``; None if that is no stream of samples."""
     start = description.get("start")
     search = isinstance(start, str) and start == "auto"
-    in_time = search or any(map(description.mentions, _LAYOUT))
+    in_time = search or any(map(description.mentions, LAYOUT))
     in_time = in_time or any(description.given.get(key) for key in _NEED_A_LAYOUT)
     cutter = _Cutter(stored, codebooks, grid, description, spacing_stated)
     if not isinstance(stored, Recording):

@@ -34,21 +34,27 @@ _TYPES = {
 """The fields that only some results have."""
 
 
-def _listed(result: Result, partial: bool, scrambled: bool) -> dict[str, Tensor]:
-    rows = (result.indices != ERASED).all(1) | partial
+def _listed(result: Result, partial: bool, frame: Frame | None) -> dict[str, Tensor]:
+    """A packet that fails its CRC counts as erased."""
+    bits, whole = result.bits, (result.indices != ERASED).all(1)
+    if frame is not None and frame.packet is not None:
+        bits, whole = frame.packet.unpack(bits)
+    elif frame is not None and frame.scrambled:
+        bits = unscramble(bits)
+    rows = whole | partial
     return {
         "indices": result.indices[rows],
-        "bits": unscramble(result.bits[rows]) if scrambled else result.bits[rows],
+        "bits": bits[rows],
         "gains": result.gains[rows],
         "confidence": result.confidence[rows],
     }
 
 
 def message_records(
-    result: Result, partial: bool = False, form: str = "bits", scrambled: bool = False
+    result: Result, partial: bool = False, form: str = "bits", frame: Frame | None = None
 ) -> list[dict[str, Any]]:
     """One dict per whole message; with ``partial`` also per row with erased sub-blocks."""
-    listed = _listed(result, partial, scrambled)
+    listed = _listed(result, partial, frame)
     bits = bit_strings(listed["bits"])
     columns = {
         "indices": listed["indices"].tolist(),
@@ -102,7 +108,8 @@ def save_result(
 
     Given the results of several frames, each message also gets its ``frame``, counted from 0.
     ``form`` adds each message as ``hex`` or ``text``. Given the ``frames`` that were decoded,
-    scrambled messages are saved as their payloads, and those of a search with its findings.
+    scrambled messages and packets are saved as their payloads, and those of a search with its
+    findings.
     """
     path, several = as_path(path), not isinstance(result, Result)
     results = [result] if isinstance(result, Result) else list(result)
@@ -115,11 +122,11 @@ def save_result(
     version = FORMAT_VERSIONS["result"] if fields or form != "bits" else 2 if several else 1
     if several:
         fields["frame"] = list(range(len(results)))
-    scrambled = fields.get("scrambled", [False] * len(results))
+    sources: Sequence[Frame | None] = frames or [None] * len(results)
     records = [
         {**record, **{name: values[number] for name, values in fields.items()}}
         for number, each in enumerate(results)
-        for record in message_records(each, partial, form, scrambled[number])
+        for record in message_records(each, partial, form, sources[number])
     ]
     extra = [name for name in _TYPES if name in (*fields, form)]
     if suffix == ".json":
@@ -139,7 +146,7 @@ def save_result(
             f"results are saved together as {suffix} only if their messages have one length; "
             "use .json or .csv"
         )
-    listed = [_listed(each, partial, flag) for each, flag in zip(results, scrambled, strict=True)]
+    listed = [_listed(each, partial, frame) for each, frame in zip(results, sources, strict=True)]
     arrays: dict[str, Any] = {
         name: torch.cat([each[name] for each in listed]).numpy(force=True)
         if listed

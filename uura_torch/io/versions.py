@@ -2,7 +2,7 @@
 
 from uura_torch.errors import InputError
 
-FORMAT_VERSIONS = {"frame": 3, "result": 3, "config": 4, "checkpoint": 3, "run": 4}
+FORMAT_VERSIONS = {"frame": 4, "result": 3, "config": 4, "checkpoint": 3, "run": 4}
 
 
 def check_version(kind: str, found: object) -> None:

@@ -10,6 +10,7 @@ from uura_torch.io.atomic import atomic_path, check_target
 from uura_torch.io.formats.sigmf import LABEL
 from uura_torch.io.versions import FORMAT_VERSIONS
 from uura_torch.model.codebook import Codebook, DFTCodebook
+from uura_torch.model.packet import Packet
 from uura_torch.model.waveform import Ofdm
 from uura_torch.support.paths import as_path
 from uura_torch.support.version import __version__
@@ -31,6 +32,7 @@ def save_waveform(
     ofdm: Ofdm,
     overwrite: bool = False,
     scrambled: bool = False,
+    packet: Packet | None = None,
 ) -> Path:
     """Write ``samples [N]`` as SigMF, with all that a receiver needs; return the metadata file."""
     from sigmf import SigMFFile
@@ -38,9 +40,9 @@ def save_waveform(
     data, meta = waveform_paths(path)
     for target in (data, meta):
         check_target(target, overwrite)
-    # A release that knows neither of these would give wrong bits, so it must refuse the file.
+    # A release that knows neither these nor packets would give wrong bits, and must refuse them.
     newer = {"nr_phase_hz": ofdm.nr_phase_hz, "scrambled": scrambled}
-    version = FORMAT_VERSIONS["frame"] if any(newer.values()) else 2
+    version = FORMAT_VERSIONS["frame"] if packet else 3 if any(newer.values()) else 2
     ours = {
         **{name: value for name, value in asdict(ofdm).items() if name not in ("grid", *newer)},
         **{name: value for name, value in newer.items() if value},
@@ -50,6 +52,8 @@ def save_waveform(
         "num_slots": ofdm.slots_in(len(samples)),
         "format_version": version,
     }
+    if packet is not None:
+        ours.update(crc_bits=packet.crc_bits, cell=packet.cell)
     if isinstance(codebook, DFTCodebook) and (codebook.energy == 1).all():
         ours.update(codebook_rows=codebook.rows.tolist(), codebook_size=codebook.size)
     header = {

@@ -252,7 +252,7 @@ class Stream:
         scales = (
             self._power(n) / self._codebooks[n].mean_energy for n in range(len(progress.units))
         )
-        pairs = zip(estimate.gamma, scales, strict=True)
+        pairs = zip(estimate.gamma(), scales, strict=True)
         return tuple(
             (x.double() * (scale * progress.unit)).to(progress.dtype) for x, scale in pairs
         )
@@ -279,13 +279,17 @@ class Stream:
             confidence=estimate.confidence[kept].to(progress.dtype),
             provisional_indices=estimate.indices[kept],
             num_bits=self._codebooks.num_bits(count),
-            gamma=self._activity(progress, estimate) if decoder.windowed else progress.gamma,
+            gamma=progress.gamma,
             traces=progress.traces or (None,) * count,
+            settled=torch.full_like(gains, count, dtype=torch.int64)
+            if estimate.settled is None
+            else estimate.settled[kept],
         )
         emitted = partial(self._emitted, progress.state)
-        if final and decoder.windowed:
-            # Those would take a second decoding of the frame.
-            return result._deferring(emitted)
+        if decoder.windowed:
+            # These grow with the frame, and those would take a second decoding of it.
+            result._deferring(gamma=partial(self._activity, progress, estimate))
+            return result._deferring(provisional_indices=emitted) if final else result
         return replace(result, provisional_indices=emitted()) if final else result
 
     def _decode(self, y: Any) -> Result | list[Result]:

@@ -45,6 +45,7 @@ _COUNTS = {
     "num_bits": (1, limits.MAX_BITS),
     "num_slots": (1, limits.MAX_SLOTS),
     "codebook_seed": (0, 2**53),
+    "arrival_slots": (1, limits.MAX_SLOTS),
     "gap_symbols": (0, 10**6),
     "num_interferers": (0, limits.MAX_USERS),
 }
@@ -54,6 +55,7 @@ _RANGES = {
     "ladder_step_db": (0, 200),
     "spread_db": (0, 200),
     "inversion": (0, 1),
+    "arrival_rate": (0, limits.MAX_USERS),
     "rho": (0, 1),
     "rho_spread": (0, 1),
     "speed_kmh": (0, 1e5),
@@ -162,6 +164,10 @@ class Scenario:
 
     power_levels: list[float] | None = None
 
+    arrival_rate: float | None = None
+    """Messages that start in each sub-slot, on average. It takes the place of ``num_active``."""
+    arrival_slots: int = 64
+
     def __post_init__(self) -> None:
         if self.grid is not None:
             self._adopt_grid()
@@ -266,10 +272,23 @@ class Scenario:
         bits, lengths = [self.num_bits] * count, [self.codeword_length] * count
         return tuple(self.slot_bits or bits), tuple(self.slot_lengths or lengths)
 
+    def _check_arrivals(self) -> None:
+        clashes = {
+            "a codebook for each sub-slot": self.has_own_codebooks,
+            "slot_power or first_slot_power": bool((self.relative_power != 1).any()),
+            "parity": self.parity is not None,
+            "num_devices": self.num_devices is not None,
+            "power=ladder": self.power == "ladder",
+        }
+        for name in (name for name, clash in clashes.items() if clash):
+            raise InputError(f"with arrival_rate, devices start at any time, so leave out {name}")
+
     def _check_combinations(self) -> None:
         for name in ("slot_power", "parity"):
             if (given := getattr(self, name)) is not None and len(given) != self.num_slots:
                 raise InputError(f"{name} has {len(given)} entries for {self.num_slots} sub-slots")
+        if self.arrival_rate is not None:
+            self._check_arrivals()
         if self.min_distance_m > self.cell_radius_m:
             raise InputError("min_distance_m must not exceed cell_radius_m")
         if self.rho is not None and self.speed_kmh is not None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ from uura_torch.simulation.impairments import (
 from uura_torch.simulation.paths import fft_size, through_time
 from uura_torch.simulation.power import budget_gains, draw_gains
 from uura_torch.simulation.scenario import Scenario
+from uura_torch.support import limits
 from uura_torch.support.checks import (
     as_integers,
     as_number,
@@ -54,15 +55,25 @@ class SimulatedFrame:
     channels: Tensor
     """``[L, K, M]``, or ``[L, n0, K, M]`` on a grid; clock errors included."""
     grid: ResourceGrid | None = None
+    first_slots: Tensor | None = None
+    """``[K]`` with an ``arrival_rate``. ``true_indices`` and ``channels`` then count from there."""
+
+    def timeline(self) -> Tensor:
+        """Each user's codeword in each sub-slot of ``y``, or -1 while it is off the air."""
+        if self.first_slots is None:
+            return self.true_indices
+        own = self.true_indices
+        places = self.first_slots[:, None] + torch.arange(own.shape[1], device=own.device)
+        return own.new_full((len(own), len(self.y)), -1).scatter(1, places, own)
 
     def true_gamma(self) -> Any:
         """The activity vector of each sub-slot, ``[L, 2^J]`` or a list; colliding gains add."""
         codebooks = SlotCodebooks(self.codebook)
         gamma = [
-            self.gains.new_zeros(codebooks[n].size).index_add(0, sent, power * self.gains)
-            for n, (sent, power) in enumerate(
-                zip(self.true_indices.T, self.slot_power, strict=True)
+            self.gains.new_zeros(codebooks[n].size).index_add(
+                0, sent.clamp(min=0), power * self.gains * (sent >= 0)
             )
+            for n, (sent, power) in enumerate(zip(self.timeline().T, self.slot_power, strict=True))
         ]
         return torch.stack(gamma) if codebooks.shared else gamma
 
@@ -218,10 +229,12 @@ def _used_rows(scenario: Scenario) -> Tensor:
     return torch.arange(scenario.codeword_length) < torch.tensor(scenario.slot_sizes[1])[:, None]
 
 
-def _received(
+def received(
     signal: Tensor, scenario: Scenario, generator: torch.Generator
 ) -> tuple[Tensor, float]:
     """``signal [L, longest n0, M]`` as it is recorded, and the noise variance that is stated."""
+    if scenario.arrival_rate is not None:
+        scenario = replace(scenario, num_active=0, num_slots=len(signal), slot_power=None)
     y = signal + draw_disturbance(scenario, generator)
     if scenario.converter_bits is not None:
         used = _used_rows(scenario)
@@ -238,23 +251,64 @@ def simulate(
     scenario and the generator that returns either. The frame then lies on their device.
     """
     _check_generator(generator)
-    check_simulation(scenario)
     with explained_memory("the simulation"):
-        gains, indices = draw_gains(scenario, generator), draw_indices(scenario, generator)
-        gains, channels, in_time, device = _draw_link(scenario, generator, gains, channels)
-        codebooks, power = SlotCodebooks(scenario.make_codebook()), scenario.relative_power
-        if in_time is None:
-            signal = _superpose(indices, power[:, None] * gains, channels, codebooks)
-        else:
-            books = (codebooks[position] for position in range(len(power)))
-            words = map(_words, books, indices.T, power[:, None] * gains)
-            signal = in_time(torch.stack(list(words)))
-        y, stated = _received(signal, scenario, generator)
+        frame, device = noise_free(scenario, generator, channels)
+        y, stated = received(frame.y, scenario, generator)
     y, power, indices, gains, channels = (
-        x.to(device) for x in (y, power, indices, gains, channels)
+        x.to(device) for x in (y, frame.slot_power, frame.true_indices, frame.gains, frame.channels)
     )
-    known = _cut(y, codebooks), codebooks.plain(), stated, power
-    return SimulatedFrame(*known, indices, gains, channels, scenario.resource_grid)
+    known = _cut(y, SlotCodebooks(frame.codebook)), frame.codebook, stated, power
+    first_slots = None if frame.first_slots is None else frame.first_slots.to(device)
+    return SimulatedFrame(*known, indices, gains, channels, frame.grid, first_slots)
+
+
+def _arrivals(scenario: Scenario, generator: torch.Generator) -> tuple[Scenario, Tensor | None]:
+    """The scenario with the number of messages that arrive, and the sub-slot in which each does."""
+    if scenario.arrival_rate is None:
+        return scenario, None
+    counts = torch.poisson(torch.full((scenario.arrival_slots,), scenario.arrival_rate), generator)
+    first_slots = torch.repeat_interleave(counts.long())
+    limits.check_at_most("arrival_rate times arrival_slots", len(first_slots), limits.MAX_USERS)
+    return replace(scenario, num_active=len(first_slots), arrival_rate=None), first_slots
+
+
+def _signal(
+    indices: Tensor, power: Tensor, link: _Link, codebooks: SlotCodebooks, users: Tensor | None
+) -> Tensor:
+    """That of all users, or of those in the mask ``users``, at ``power [L, K]``."""
+    if link.in_time is None:
+        own = slice(None) if users is None else users
+        return _superpose(indices[own], power[:, own], link.channels[..., own, :], codebooks)
+    books = (codebooks[position] for position in range(len(power)))
+    words = map(_words, books, indices.T, power if users is None else power * users)
+    return link.in_time(torch.stack(list(words)))
+
+
+def noise_free(
+    scenario: Scenario,
+    generator: torch.Generator,
+    channels: Any = None,
+    messages: Callable[[Scenario, torch.Generator], Tensor] = draw_indices,
+) -> tuple[SimulatedFrame, torch.device]:
+    """A frame on the CPU, whose ``y`` is the users' signal alone; and where ``channels`` lay."""
+    scenario, first_slots = _arrivals(scenario, generator)
+    check_simulation(scenario)
+    gains, indices = draw_gains(scenario, generator), messages(scenario, generator)
+    link = _draw_link(scenario, generator, gains, channels)
+    codebooks, power = SlotCodebooks(scenario.make_codebook()), scenario.relative_power
+    of_users = partial(_signal, indices, power[:, None] * link.gains, link, codebooks)
+    if first_slots is None:
+        signal = of_users(None)
+    else:
+        length = scenario.num_slots
+        power = power.new_ones(scenario.arrival_slots + length - 1)
+        shape = len(power), scenario.codeword_length, scenario.num_antennas
+        limits.check_bytes("one frame", 16 * math.prod(shape))
+        signal = link.channels.new_zeros(shape)
+        for first in first_slots.unique().tolist():
+            signal[first : first + length] += of_users(first_slots == first)
+    truth = indices, link.gains, link.channels, scenario.resource_grid, first_slots
+    return SimulatedFrame(signal, codebooks.plain(), 0.0, power, *truth), link.device
 
 
 def simulate_symbols(
@@ -268,6 +322,8 @@ def simulate_symbols(
     ``encode`` takes the bits ``[K, b]`` to symbols ``[K, N]``. Gains, bits, channels and noise are
     those that :func:`simulate` draws from the same generator.
     """
+    if scenario.arrival_rate is not None:
+        raise InputError("a scheme takes whole frames, so leave out arrival_rate")
     gains, bits = draw_gains(scenario, generator), _draw_bits(scenario, generator)
     gains, fading, in_time, _ = _draw_link(scenario, generator, gains, channels)
     used = _used_rows(scenario)
@@ -275,5 +331,5 @@ def simulate_symbols(
     if len(gains):
         symbols[used] = encode(bits).cpu().T * gains.sqrt()
     signal = in_time(symbols) if in_time else _faded(symbols, fading)
-    y, stated = _received(signal, scenario, generator)
+    y, stated = received(signal, scenario, generator)
     return bits, y[used], stated

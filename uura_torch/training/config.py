@@ -79,10 +79,12 @@ class TrainConfig:
 
     receiver: ReceiverArchitecture | None = None
     rehearsals: int = 3
+    memory: int = 0
 
     def __post_init__(self) -> None:
         as_count("seed", self.seed, 0, 2**53)
         as_count("steps", self.steps, 0)
+        as_count("memory", self.memory, 0)
         for name in (
             "batch_size",
             "validation_frames",
@@ -110,6 +112,8 @@ class TrainConfig:
         corners = self.corners()
         if self.receiver is None and min(scenario.num_active for scenario in corners) == 0:
             raise InputError("training needs num_active of at least 1")
+        if self.receiver is None and any(each.arrival_rate is not None for each in corners):
+            raise InputError("only a receiver trains on an arrival_rate")
         if any(scenario.has_own_codebooks for scenario in corners):
             raise InputError("training takes one codebook per frame; its weights serve any format")
         if self.channel_model is None and (self.channel_steps or self.channel_mixture):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import lightning
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, IterableDataset
 
 from uura_torch.detectors.spectrum import fit_channels
@@ -34,11 +35,13 @@ class Group(NamedTuple):
     """For a solver on a grid, with the correlation estimated from the first sub-slot."""
     slot_power: Tensor
     true_indices: Tensor
-    """``[B, K, L]``."""
+    """``[B, K, L]``, and -1 where a user is off the air."""
     true_gamma: Tensor
     """``[B, L, 2^J]``."""
     shape: str | None = None
     """The grid as text: Lightning walks a batch to move it, and refuses a frozen dataclass."""
+    turnover: float = 0.0
+    """One over the messages' length, if devices start at any time."""
 
     @property
     def grid(self) -> ResourceGrid | None:
@@ -78,9 +81,10 @@ def _draw_group(
         y,
         fit.codebook if fit else first.codebook,
         first.slot_power,
-        torch.stack([frame.true_indices for frame in frames]),
+        pad_sequence([frame.timeline() for frame in frames], True, -1),
         torch.stack([frame.true_gamma() for frame in frames]) / first.noise_var,
         scenario.grid,
+        0.0 if scenario.arrival_rate is None else 1 / scenario.num_slots,
     )
 
 

@@ -1,10 +1,13 @@
 """The LightningModule of the ``Receiver``: it learns from the states that it reaches."""
 
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
+from pytorch_optimizer import SOAP
 from torch import Tensor
 
 from uura_torch.evaluation.references.tracking_genie import seeded_rows
@@ -13,22 +16,27 @@ from uura_torch.layers.channel_model import ChannelModel
 from uura_torch.layers.custom import Custom
 from uura_torch.layers.devices import on_device
 from uura_torch.layers.receiver import losses
-from uura_torch.layers.receiver.network import Receiver, Stage
+from uura_torch.layers.receiver.network import LONGEST, Receiver, Stage, with_truth
 from uura_torch.layers.receiver.sliding import Rows, Trail
+from uura_torch.layers.receiver.streaming import Slider
 from uura_torch.layers.receiver.window import Slot
 from uura_torch.model.messages import score
 from uura_torch.simulation import generator_for
 from uura_torch.training.base import TrainingModule, cosine_rate
 from uura_torch.training.config import TrainConfig
+from uura_torch.training.crossings import crossed
 from uura_torch.training.data import Group
 
-_DEPTHS = (4, 6, 12)
+_DEPTHS = (3, 5, 9)
 """Frames are cut short at these in turn, since the late layers of a hopeless one teach little."""
-_DETECTED, _ADVISED = 4, 11
-"""Every so many frames also train the detection, and are decoded with a channel model."""
+_CROSSED = (0, 0.1, 0, 0.3)
+"""The shares of the tracks that half of a frame's layers cross on purpose, in turn."""
+_DETECTED, _ADVISED, _STREAMED = 7, 11, 13
+"""Every so many frames also train the detection, get a channel model's advice, and are streamed."""
 _DETECTION_RATE = 10
 """The detection's few parameters get one update a step, at this many times the rate."""
-_LARGEST_GRADIENT = 15.0
+_TOGETHER, _LARGEST_GRADIENT = 2, 20.0
+"""The lessons of one update, and the norm at which their gradient is clipped."""
 SHOWN_LAYERS = 12
 """Validation stops after so many layers."""
 
@@ -38,11 +46,17 @@ def list_error(rows: Rows, sent: Tensor) -> float:
     return score(rows.indices[rows.confidence > 0.5], sent).p_e
 
 
+def _compact(lesson: losses.Lesson) -> losses.Lesson:
+    pairs = lesson.pairs
+    pairs = pairs._replace(features=pairs.features.half(), nodes=pairs.nodes.half())
+    return lesson._replace(pairs=pairs)
+
+
 class ReceiverModule(TrainingModule):
     """Trains ``self.receiver``. A batch is a list of :class:`Group`.
 
     A layer costs several times as much as an update of its small networks. So each step decodes its
-    frames once, labels what every layer proposed, and then rehearses those lessons one by one.
+    frames once, labels what every layer proposed, and then rehearses such lessons.
     """
 
     def __init__(self, config: TrainConfig, custom: Custom | None = None) -> None:
@@ -50,14 +64,20 @@ class ReceiverModule(TrainingModule):
         self.receiver = Receiver(config.receiver, custom)
         self.automatic_optimization = False
         self._errors: list[list[float]] = []
+        self._memory: deque[losses.Lesson] = deque(maxlen=config.memory)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        """Many features nearly repeat each other, and SOAP's preconditioner undoes that."""
         layer = self.receiver.layer
-        return self.adam(layer.link, layer.beams, layer.opening, layer.detect)
+        networks = [*layer.link.parameters(), *layer.beams.parameters()]
+        soap = SOAP(networks, betas=(0.93, 0.99), weight_decay=0.005, precondition_frequency=30)
+        return [self.adam(layer.opening, layer.detect), soap]
+
+    def _rate(self) -> float:
+        return self.config.learning_rate * cosine_rate(self.global_step, self.config.steps)
 
     def rates(self) -> list[float]:
-        rate = self.config.learning_rate * cosine_rate(self.global_step, self.config.steps)
-        return [rate, rate, _DETECTION_RATE * rate, _DETECTION_RATE * rate]
+        return [_DETECTION_RATE * self._rate()] * 2
 
     def _advisor(self, number: int) -> ChannelModel | None:
         """The shipped channel model, so that the receiver learns what such a score is worth."""
@@ -74,58 +94,78 @@ class ReceiverModule(TrainingModule):
             )
         return torch.stack(terms).sum()
 
+    def _stages(self, slots: list[Slot], group: Group, number: int) -> Iterator[tuple[int, Stage]]:
+        """Arrivals that fit one window are decoded as a frame, whose users are then late."""
+        model = self._advisor(number)
+        if (group.turnover and len(slots) > LONGEST) or number % _STREAMED == _STREAMED - 1:
+            slider = Slider(self.receiver, group.grid, group.turnover, model)
+            for slot in slots:
+                slider = slider.pushed(slot)
+                assert slider.stage is not None
+                yield slider.first, slider.stage
+        else:
+            depth = min(_DEPTHS[number % len(_DEPTHS)], self.receiver.architecture.depth)
+            yield from self.receiver.stages(slots, group.grid, depth, model)
+
     def _visit(
-        self, slots: list[Slot], group: Group, sent: Tensor, number: int
+        self, slots: list[Slot], group: Group, sent: Tensor, number: int, generator: torch.Generator
     ) -> list[losses.Lesson]:
         """Decode one frame. The detection's gradient is left on its parameters."""
-        depth = min(_DEPTHS[number % len(_DEPTHS)], self.receiver.architecture.depth)
-        with torch.no_grad():
-            stages = [
-                (stage, sent[:, first : first + len(stage.window.y)])
-                for first, stage in self.receiver.stages(
-                    slots, group.grid, depth, self._advisor(number)
-                )
-            ]
-            lessons = [losses.lesson(stage.proposal, own) for stage, own in stages]
+        cross = partial(crossed, share=_CROSSED[number % len(_CROSSED)], generator=generator)
+        hook = self.receiver.layer.link.register_forward_hook(
+            lambda _, given, links: (
+                cross(links, *given) if torch.rand((), generator=generator) < 0.5 else None
+            )
+        )
+        with torch.no_grad(), hook:
+            stages = list(with_truth(self._stages(slots, group, number), sent))
+            lessons = [_compact(losses.lesson(stage.proposal, own)) for stage, own in stages]
         if number % _DETECTED == 0:
             (loss := self._detection_loss(stages)).backward()
             self.log("loss/detection", loss.detach().to(self.dtype), batch_size=1)
         return lessons
 
-    def _rehearse(self, lesson: losses.Lesson, optimizer: torch.optim.Optimizer) -> Tensor:
-        layer = self.receiver.layer
-        terms = torch.stack(
-            [
-                losses.link_loss(layer.link(lesson.pairs), lesson).float(),
-                layer.beams.loss(*lesson.beams),
-            ]
-        )
+    def _rehearse(
+        self, lessons: Sequence[losses.Lesson], optimizer: torch.optim.Optimizer
+    ) -> list[Tensor]:
+        layer, terms = self.receiver.layer, []
         optimizer.zero_grad()
-        terms.sum().backward()
-        self.on_before_optimizer_step(optimizer)
-        for part in (layer.link, layer.beams):
-            torch.nn.utils.clip_grad_norm_(part.parameters(), _LARGEST_GRADIENT)
-        optimizer.step()
-        return terms.detach()
+        for lesson in lessons:
+            links = losses.link_loss(layer.link(lesson.pairs), lesson).float()
+            beams = layer.beams.loss(*lesson.beams)
+            (links + beams).backward()
+            terms.append(torch.stack([links, beams]).detach())
+        parts = layer.link, layer.beams
+        norms = [torch.nn.utils.clip_grad_norm_(x.parameters(), _LARGEST_GRADIENT) for x in parts]
+        if torch.stack(norms).isfinite().all():
+            optimizer.step()
+        return terms
 
     def training_step(self, batch: list[Group], batch_index: int) -> None:
-        counted: Any = self.optimizers()
+        optimizers: Any = self.optimizers()
+        # Lightning counts the detection's step. The rehearsals use their optimiser itself.
+        counted, soap = optimizers[0], optimizers[1].optimizer
         counted.zero_grad()
         frames = [(slots, group, sent) for group in batch for slots, sent in group.frames()]
         # The stride lets every entry of the mixture meet every depth and every extra in turn.
-        first = self.global_step * (math.prod((len(_DEPTHS), _DETECTED, _ADVISED)) + 1)
-        lessons = [x for n, frame in enumerate(frames, first) for x in self._visit(*frame, n)]
+        periods = len(_DEPTHS), len(_CROSSED), _DETECTED, _ADVISED, _STREAMED
+        numbered = enumerate(frames, self.global_step * (math.prod(periods) + 1))
         generator = generator_for("training", self.config.seed, self.global_step)
-        terms = []
-        # Only this step is counted by Lightning. The rehearsals use the optimiser itself.
+        fresh = [x for n, frame in numbered for x in self._visit(*frame, n, generator)]
+        known = [*self._memory, *fresh]
+        self._memory.extend(fresh)
+        count = len(fresh) * (self.config.rehearsals - 1)
+        again = [known[n] for n in torch.randint(len(known), (count,), generator=generator)]
+        lessons, first_sight = [*fresh, *again], []
+        soap.param_groups[0]["lr"] = self._rate()
+        for part in torch.randperm(len(lessons), generator=generator).split(_TOGETHER):
+            terms = self._rehearse([lessons[n] for n in part], soap)
+            first_sight += [x for n, x in zip(part, terms, strict=True) if n < len(fresh)]
+        soap.zero_grad()
         counted.step()
-        for _ in range(self.config.rehearsals):
-            for n in torch.randperm(len(lessons), generator=generator).tolist():
-                terms.append(self._rehearse(lessons[n], counted.optimizer))
         for parameter in self.parameters() if self.trainer.world_size > 1 else ():
             parameter.data = self.trainer.strategy.reduce(parameter.data)
-        # The first pass meets each lesson before learning from it.
-        links, beams = torch.stack(terms[: len(lessons)]).nanmean(0)
+        links, beams = torch.stack(first_sight).nanmean(0)
         self.log_dict({"loss/links": links, "loss/beams": beams}, batch_size=1)
 
     def on_evaluation_start(self) -> None:
@@ -133,7 +173,8 @@ class ReceiverModule(TrainingModule):
 
     def measure(self, stage: str, batch: list[Group], batch_index: int) -> None:
         depth = min(SHOWN_LAYERS, self.receiver.architecture.depth)
-        for group in batch:
+        # Only whole frames have the P_e that is shown.
+        for group in (each for each in batch if not each.turnover):
             for slots, sent in group.frames():
                 trail, errors = Trail(), []
                 for first, done in self.receiver.stages(slots, group.grid, depth):

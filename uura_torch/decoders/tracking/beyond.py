@@ -32,7 +32,7 @@ _SLOTS, _MOST_CELLS, _CELL_ENTRIES = 3, 24, 2**21
 def off_tune() -> ModelWarning:
     """The warning for users whose channels turn too fast."""
     return ModelWarning(
-        "some users' carrier frequencies or Doppler shifts turn their channels by over half a "
+        "some users' carrier frequencies or Doppler shifts turn their channels by well over a "
         "cycle in a sub-slot, which is beyond the receiver, so their messages are lost or wrong: "
         "tune the devices better, or use a grid of fewer symbols"
     )
@@ -67,7 +67,14 @@ def _standing_out(rows: Tensor, book: Codebook, phases: Tensor, cycles: list[int
 
 
 def _offsets(symbols: int) -> list[int]:
-    return [n for n in range(-(symbols // 2), (symbols + 1) // 2) if 0 < abs(n) <= _MOST_CELLS]
+    """The whole cycles a sub-slot that no atom turns by."""
+    return [n for n in range(-(symbols // 2), (symbols + 1) // 2) if 1 < abs(n) <= _MOST_CELLS]
+
+
+def _phases(grid: ResourceGrid, device: torch.device) -> tuple[Tensor, Tensor]:
+    """How far each row lies along the sub-slot, and across the band."""
+    row, tones = torch.arange(grid.size, device=device), grid.num_subcarriers
+    return row // tones / grid.num_symbols, row % tones / tones
 
 
 def turn_whole_cycles(window: Window, grid: ResourceGrid) -> bool:
@@ -75,21 +82,15 @@ def turn_whole_cycles(window: Window, grid: ResourceGrid) -> bool:
 
     False tracks can explain such users away, which leaves nothing of them in the residual.
     """
-    phases = (
-        torch.arange(grid.size, device=window.y.device) // grid.num_subcarriers / grid.num_symbols
-    )
-    # In sorted rows a turn with a change of index imitates a delay, so delays get their turn too.
-    delay = (
-        torch.arange(grid.size, device=phases.device)
-        % grid.num_subcarriers
-        / grid.num_subcarriers
-        / 8
-    )
+    phases, delay = _phases(grid, window.y.device)
     sorted_rows, clearest = offsets_in(window) is not None, []
     for y, book in list(zip(window.y, window.codebooks, strict=True))[:_SLOTS]:
         waves, strengths, _ = torch.linalg.svd(y, full_matrices=False)
         rows = waves * strengths.clamp(max=3 * strengths.median())
-        tuned = _standing_out(rows, book, delay, list(range(-4, 12)) if sorted_rows else [0])
+        tuned = _standing_out(rows, book, phases, [-1, 0, 1])
+        # In sorted rows a turn with a change of index imitates a delay, so delays get their turn.
+        if sorted_rows:
+            tuned = tuned.maximum(_standing_out(rows, book, delay / 8, list(range(-4, 12))))
         turned = _standing_out(rows, book, phases, _offsets(grid.num_symbols))
         clearer = turned > (_CLEARER * tuned.max() if sorted_rows else 3 * tuned)
         clearest.append(float((turned * clearer).max()))
@@ -97,14 +98,16 @@ def turn_whole_cycles(window: Window, grid: ResourceGrid) -> bool:
     return min(clearest) > 1.3 * level
 
 
-def beyond_the_model(stage: Stage, grid: ResourceGrid, floor: float) -> ModelWarning | None:
+def beyond_the_model(
+    stage: Stage, grid: ResourceGrid, floor: float, judged: slice
+) -> ModelWarning | None:
     """The warning for users who are too late or too far off tune. ``floor`` is the clutter's."""
     window, (before, residual, *_), tracks = stage.window, stage.proposal, stage.state.tracks
     tones, symbols, atoms = grid.num_subcarriers, grid.num_symbols, stage.state.modes.atoms
     spectra = tracks.spectra[tracks.probability.mean(1) > 0.5].sum(1)
     delays = spectra @ atoms.delays / spectra.sum(1) / tones
     late = int((delays > _PREFIX).sum())
-    spoilt = tones >= 6 and _edge_excess(residual.raw, grid) > _EDGE
+    spoilt = tones >= 6 and _edge_excess(residual.raw[judged], grid) > _EDGE
     if spoilt and late > _LATE_SHARE * len(delays):
         return ModelWarning(
             f"the delays of {late} of {len(delays)} users, up to {float(delays.max()):.0%} of a "
@@ -117,7 +120,6 @@ def beyond_the_model(stage: Stage, grid: ResourceGrid, floor: float) -> ModelWar
         return None
 
     # Cells of whole cycles, along the symbols and across the band, outside what the modes hold.
-    row = torch.arange(grid.size, device=window.y.device)
     reach = min(math.ceil(float(atoms.delays.max())), len(stage.state.modes.shapes) - 2)
     later = list(range(reach + 1, min(tones - 1, reach + 1 + _MOST_CELLS)))
     slots = list(zip(residual.weighted, window.codebooks, strict=True))[:_SLOTS]
@@ -125,9 +127,8 @@ def beyond_the_model(stage: Stage, grid: ResourceGrid, floor: float) -> ModelWar
     level = _MARGIN * idle_quantile(freedom, _FALSE_WARNINGS / (slots[0][1].size * _MOST_CELLS))
     by_offset, by_delay = (
         sum(float(_standing_out(*slot, phases, cycles).max()) for slot in slots) / len(slots)
-        for phases, cycles in (
-            (row // tones / symbols, _offsets(symbols)),
-            (row % tones / tones, later),
+        for phases, cycles in zip(
+            _phases(grid, window.y.device), (_offsets(symbols), later), strict=True
         )
     )
     if by_offset > max(level, by_delay) or (spoilt and by_delay <= level):

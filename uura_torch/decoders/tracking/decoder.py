@@ -1,10 +1,8 @@
 """The receiver as a decoder: on a sliding window as a frame arrives, then on all of it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from uura_torch.decoders.base import Decoder, Estimate, SubSlot
@@ -12,34 +10,31 @@ from uura_torch.decoders.separation import doubt_notices
 from uura_torch.decoders.tracking.diagnosis import diagnose
 from uura_torch.decoders.tracking.findings import Findings
 from uura_torch.decoders.tracking.static import backend
+from uura_torch.decoders.tracking.streamed import Pending, Streamed
 from uura_torch.layers import ChannelModel, Receiver
 from uura_torch.layers.devices import on_device
 from uura_torch.layers.receiver.network import Start
-from uura_torch.layers.receiver.window import Slot, Window
+from uura_torch.layers.receiver.sliding import Rows
+from uura_torch.layers.receiver.streaming import LAG, WINDOW, Slider
+from uura_torch.layers.receiver.window import Slot
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.messages import ERASED
 from uura_torch.support.checks import as_count
 from uura_torch.support.progress import report_status
 
-WINDOW, LAYERS_A_PUSH = 8, 2
-_JUDGED_FROM = 3
+KEPT = 64
+"""A frame of up to so many sub-slots is decoded afresh at its end. A longer one is not."""
+_JUDGED_FROM = LAG + 1
 """A stream's first sub-slots say too little for a warning."""
-
-
-@dataclass
-class _Streamed:
-    """The sliding window's findings, which are brought up to date only when they are read."""
-
-    findings: Findings = field(default_factory=Findings)
-    last: Slot | None = None
 
 
 class Received(NamedTuple):
     """The sub-slots so far."""
 
-    slots: tuple[Slot, ...]
+    slots: tuple[Slot, ...] | None
+    """None once they are too many to keep."""
     grid: ResourceGrid | None
-    streamed: _Streamed
+    streamed: Pending
 
 
 class TrackingDecoder(Decoder[Received]):
@@ -62,22 +57,14 @@ class TrackingDecoder(Decoder[Received]):
     def step(self, state: Received | None, slot: SubSlot) -> tuple[Received, None]:
         self.receiver = on_device(self.receiver, slot.y.device)
         self.model = self.model and on_device(self.model, slot.y.device)
-        state = state or Received((), slot.grid, _Streamed())
-        return state._replace(slots=(*state.slots, Slot(slot.y, slot.codebook, slot.power))), None
-
-    def _streamed(self, state: Received) -> Findings:
-        slots, grid, cache = state
-        found = cache.findings
-        if not 0 < len(found.gamma) <= len(slots) or slots[len(found.gamma) - 1] is not cache.last:
-            found = Findings()
-        for end in range(len(found.gamma) + 1, len(slots) + 1):
-            first = max(end - WINDOW, 0)
-            window, last = Window.of(slots[first:end], grid), found.stage and found.stage.state
-            entered = self.receiver.entered(window, last, first - found.trail.first, self.start)
-            *_, stage = self.receiver.settle(window, entered, LAYERS_A_PUSH, self.model)
-            found = found.after(first, stage)
-        cache.findings, cache.last = found, slots[-1]
-        return found
+        if state is None:
+            slider = Slider(self.receiver, slot.grid, model=self.model, start=self.start)
+            state = Received((), slot.grid, Pending(Streamed(slider, self.num_active)))
+        own = Slot(slot.y, slot.codebook, slot.power)
+        streamed = state.streamed.pushed(own)
+        if state.slots is not None and len(state.slots) < KEPT:
+            return Received((*state.slots, own), state.grid, streamed), None
+        return Received(None, state.grid, Pending(streamed.get())), None
 
     def _whole(self, slots: Sequence[Slot], grid: ResourceGrid | None) -> Findings:
         found, latest = Findings(), None
@@ -89,31 +76,42 @@ class TrackingDecoder(Decoder[Received]):
         assert latest is not None
         return found.after(*latest)
 
-    def _listed(self, found: Findings, final: bool) -> Estimate:
-        rows = found.rows.where(slice(self.num_active))
-        indices, confidence = rows.indices, rows.confidence
-        if final:
-            # Listing a message lowers P_md + P_fa only if it is more likely right than wrong.
-            weakest = rows.probability == rows.probability.amin(1, True)
-            indices = indices.masked_fill(weakest & (confidence < 0.5)[:, None], ERASED)
-            confidence = confidence * (indices != ERASED).all(1)
-        return Estimate(indices, rows.gains, confidence, gamma=found.gamma)
+    def _listed(self, rows: Rows, gamma: Callable[[], tuple[Tensor, ...]]) -> Estimate:
+        """Listing a message lowers P_md + P_fa only if it is more likely right than wrong."""
+        rows = rows.where(slice(self.num_active))
+        weakest = rows.probability == rows.probability.amin(1, True)
+        indices = rows.indices.masked_fill(weakest & (rows.confidence < 0.5)[:, None], ERASED)
+        confidence = rows.confidence * (indices != ERASED).all(1)
+        return Estimate(indices, rows.gains, confidence, gamma=gamma)
 
     def read(self, state: Received) -> Estimate:
-        found = self._listed(self._streamed(state), final=False)
-        judged: Tensor = found.confidence if len(state.slots) >= _JUDGED_FROM else torch.empty(0)
-        return found._replace(notices=doubt_notices(judged))
+        streamed = state.streamed.get()
+        rows, settled = streamed.listed()
+        judged = rows.probability[:, -WINDOW - LAG : -LAG + 1].prod(1)
+        notices = doubt_notices(judged) if streamed.slider.count >= _JUDGED_FROM else ()
+        return Estimate(rows.indices, rows.gains, rows.confidence, notices, streamed.gamma, settled)
+
+    def _ended(self, state: Received) -> Estimate:
+        """The stream's rows, once its last window has settled. That window is also diagnosed."""
+        streamed = state.streamed.get()
+        slider, stage = streamed.slider, streamed.slider.stage
+        assert stage is not None
+        *_, stage = stage, *self.receiver.settle(stage.window, stage.state, self.depth, self.model)
+        rows = streamed.trail.moved(slider.first, stage.state.tracks).rows().ranked()
+        notices = diagnose(Findings().after(0, stage), slider.slots, self.num_active)
+        found = self._listed(rows, streamed.gamma) if self.depth else self.read(state)
+        return found._replace(notices=notices or doubt_notices(rows.confidence), settled=None)
 
     def finish(self, state: Received) -> Estimate:
         slots, grid, _ = state
-        if self.depth == 0:
-            found = self._streamed(state)
-        elif (static := backend.attempt(slots, grid, self.num_active, self.depth)) is None:
+        if slots is None or self.depth == 0:
+            return self._ended(state)
+        if (static := backend.attempt(slots, grid, self.num_active, self.depth)) is None:
             found = self._whole(slots, grid)
         elif static.overload and backend.within_reach(slots, static):
             # Channels that change stall the static search just as too many users do.
             found = max(static, self._whole(slots, grid), key=lambda each: each.recovered)
         else:
             found = static
-        notices = diagnose(found, slots, grid, self.num_active)
-        return self._listed(found, final=self.depth > 0)._replace(notices=notices)
+        notices = diagnose(found, slots, self.num_active)
+        return self._listed(found.rows, lambda: found.gamma)._replace(notices=notices)

@@ -20,7 +20,6 @@ from uura_torch.layers.receiver.network import Stage
 from uura_torch.layers.receiver.sliding import Rows
 from uura_torch.layers.receiver.window import Slot
 from uura_torch.model.codebook import abs2, total_energy
-from uura_torch.model.grid import ResourceGrid
 
 _LOST = 0.18
 """The expected loss from which a frame warns, so that a true loss of a quarter does."""
@@ -118,21 +117,41 @@ def _incomplete(rows: Rows, slots: Sequence[Slot], floor: float, lost: float) ->
     return late_users(surplus) if surplus > 0 else None
 
 
-def _misfit(
-    stage: Stage, slot: Slot, grid: ResourceGrid | None, floor: float
-) -> ModelWarning | None:
+def _clutter_power(stage: Stage, slots: slice) -> float:
+    """Of all that no track explains. Small gains on many codewords are as good as noise."""
+    clutter = stage.state.clutter
+    spread = clutter.gamma.clamp(max=clutter.floor[:, None] * 4)[slots].sum()
+    left = abs2(stage.proposal.residual.raw[slots]).mean(2).sum()
+    return float((left + spread * clutter.whitener.noise_gain) / stage.window.rows[slots].sum())
+
+
+def _misfit(stage: Stage, slot: Slot, floor: float, judged: slice) -> ModelWarning | None:
     """A cause that shows in what the last layer left over, or in a ``slot`` with users."""
-    window = stage.window
+    window, grid = stage.window, stage.window.grid
     rows = stage.proposal.residual.raw[0, : window.codebooks[0].length]
     faint = floor < _LEAKAGE * float(abs2(window.y).mean())
-    found = None if grid is None else beyond_the_model(stage, grid, floor)
+    found = None if grid is None else beyond_the_model(stage, grid, floor, judged)
     book = slot.codebook if grid is None else fit_channels(slot.y, slot.codebook, grid).codebook
     moved = misaligned(rows.to(slot.y.dtype), window.codebooks[0], grid, faint or bool(found))
     return moved or wrong_grid(slot.y, book, grid, narrower=found is None) or found
 
 
+def model_misfit(
+    stage: Stage | None, slots: Sequence[Slot], troubled: bool, judged: slice = slice(None)
+) -> ModelWarning | None:
+    """What contradicts the signal model, going by the ``judged`` sub-slots of the last window."""
+    if (cause := _faulty_antennas(slots, troubled)) or stage is None:
+        return cause
+    window, floor = stage.window, _clutter_power(stage, judged)
+    if troubled or floor > _EXCESS_NOISE * float(window.noise.mean()):
+        cause = _misfit(stage, max(slots[:3], key=lambda x: total_energy(x.y)), floor, judged)
+    if not cause and window.grid and turn_whole_cycles(window, window.grid):
+        return off_tune()
+    return cause
+
+
 def diagnose(
-    found: Findings, slots: Sequence[Slot], grid: ResourceGrid | None, num_active: int | None
+    found: Findings, slots: Sequence[Slot], num_active: int | None
 ) -> tuple[UuraWarning, ...]:
     """The warnings of a whole frame. ``num_active`` is the count, if it was given."""
     if found.overload:
@@ -141,23 +160,12 @@ def diagnose(
     users = found.users if num_active is None else num_active
     lost, floor, noise = users - recovered, 1.0, 1.0
     if stage is not None:
-        clutter, window = stage.state.clutter, stage.window
-        # Small gains on many codewords are as good as noise.
-        spread = (
-            clutter.gamma.clamp(max=clutter.floor[:, None] * 4).sum() * clutter.whitener.noise_gain
-        )
-        left = abs2(stage.proposal.residual.raw).mean(2).sum()
-        floor = float((left + spread) / window.rows.sum())
-        noise = float(window.noise.mean())
+        floor, noise = _clutter_power(stage, slice(None)), float(stage.window.noise.mean())
     troubled = lost > max(_TROUBLED * users, 0.7)
 
     size = min(slot.codebook.size for slot in slots)
     shared = alike_messages(rows.indices[rows.probability.sum(1) > len(slots) - 1.5], size)
-    cause = _faulty_antennas(slots, troubled)
-    if not cause and stage is not None and (troubled or floor > _EXCESS_NOISE * noise):
-        cause = _misfit(stage, max(slots[:3], key=lambda x: total_energy(x.y)), grid, floor)
-    if not cause and stage and grid and turn_whole_cycles(stage.window, grid):
-        cause = off_tune()
+    cause = model_misfit(stage, slots, troubled)
     absent = None if cause or shared else _incomplete(found.trail.rows(), slots, floor, lost)
     shared = shared_sub_blocks(found.gamma, recovered, bool(cause or absent)) or shared
     if shared or cause or absent:

@@ -37,13 +37,18 @@ class Findings:
 
     def after(self, first: int, stage: Stage) -> "Findings":
         """These findings once the window that starts at sub-slot ``first`` has been decoded."""
-        tracks, clutter = stage.state.tracks, stage.state.clutter
-        gamma = (clutter.gamma * clutter.whitener.noise_gain).scatter_add(
-            1, tracks.indices.T.clamp(min=0), tracks.energies.T.clamp(min=0)
-        )
-        own = (row[: book.size] for row, book in zip(gamma, stage.window.codebooks, strict=True))
         users = max(stage.state.users, self.users if first else 0)
-        return Findings(self.trail.moved(first, tracks), (*self.gamma[:first], *own), users, stage)
+        gamma = (*self.gamma[:first], *window_activity(stage))
+        return Findings(self.trail.moved(first, stage.state.tracks), gamma, users, stage)
+
+
+def window_activity(stage: Stage) -> tuple[Tensor, ...]:
+    """The activity vector of each sub-slot of a layer's window: the tracks' and the clutter's."""
+    tracks, clutter = stage.state.tracks, stage.state.clutter
+    gamma = (clutter.gamma * clutter.whitener.noise_gain).scatter_add(
+        1, tracks.indices.T.clamp(min=0), tracks.energies.T.clamp(min=0)
+    )
+    return tuple(row[: book.size] for row, book in zip(gamma, stage.window.codebooks, strict=True))
 
 
 def activity(rows: Rows, sizes: list[int]) -> tuple[Tensor, ...]:

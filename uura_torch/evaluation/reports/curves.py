@@ -39,6 +39,40 @@ def calibration_figure(tables: Mapping[str, Sequence[Row]]) -> Figure:
     return figure
 
 
+def lag_figure(tables: Mapping[str, Sequence[Row]]) -> Figure:
+    """P_e of the last push's rows, against how many of their newest sub-blocks are left out."""
+    figure, legend = _figure(), {}
+    axes = figure.subplots()
+    for (label, table), marker in zip(tables.items(), cycle(MARKERS)):
+        last = [row for row in table if row["sub_slots"] == table[-1]["sub_slots"]]
+        places = [row["lag"] for row in last]
+        (legend[label],) = axes.plot(places, [row["p_e"] for row in last], marker=marker)
+        low, high = ([row[f"p_e_{end}"] for row in last] for end in ("low", "high"))
+        axes.fill_between(places, low, high, color=legend[label].get_color(), alpha=0.15, lw=0)
+    axes.set_yscale("symlog", linthresh=0.01)
+    axes.set(xlabel="lag (sub-slots)", ylabel="P_e as streamed", xticks=range(5), ylim=(0, 2))
+    axes.grid(alpha=0.3)
+    add_legend(figure, legend)
+    return figure
+
+
+def delay_figure(rows: Sequence[Row], swept: Sequence[str]) -> Figure:
+    """Of messages that start at any time: the missed, the false, and how late the others came."""
+    figure, legend = _figure(), {}
+    panels = dict(zip(("p_md", "p_fa", "delay"), figure.subplots(1, 3), strict=True))
+    key = swept[0] if swept else "decoder"
+    for (label, line), marker in zip(curves(rows, swept).items(), cycle(MARKERS)):
+        line = [row for row in line if row["delay"] is not None]
+        places = [x if isinstance(x := row[key], int | float) else n for n, row in enumerate(line)]
+        for name, axes in panels.items():
+            (legend[label],) = axes.plot(places, [row[name] for row in line], marker=marker)
+    for axes, name in zip(panels.values(), ("missed", "false", "delay (sub-slots)"), strict=True):
+        axes.set(xlabel=axis_name(key), ylabel=name, ylim=(0, None))
+        axes.grid(alpha=0.3)
+    add_legend(figure, legend)
+    return figure
+
+
 def roc_figure(tables: Mapping[str, Sequence[Row]]) -> Figure:
     """Missed detection against false alarm. Thresholds that gave none of either are left out."""
     figure, legend = _figure(), {}

@@ -7,10 +7,17 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from uura_torch.evaluation.reports.curves import calibration_figure, roc_figure, threshold_figure
+from uura_torch.evaluation.reports.curves import (
+    calibration_figure,
+    delay_figure,
+    lag_figure,
+    roc_figure,
+    threshold_figure,
+)
 from uura_torch.evaluation.reports.plots import curves, error_figure, save_figure
 from uura_torch.evaluation.sweeps.calibration import calibration_table
 from uura_torch.evaluation.sweeps.detection import operating_points
+from uura_torch.evaluation.sweeps.lags import lag_table
 from uura_torch.evaluation.sweeps.metrics import Figures
 from uura_torch.evaluation.sweeps.summary import Outcome, Row
 from uura_torch.io.tables import write_csv
@@ -26,6 +33,7 @@ _CURVES = (
     "gamma_mse",
     "seconds",
     "calibration_error",
+    "delay",
 )
 
 
@@ -76,6 +84,9 @@ def write_report(out: Path, outcome: Outcome) -> None:
     _write_curves(out / "tensorboard", outcome.shown(), outcome.swept)
     _write_per_cell(out / "calibration", outcome, calibration_table, calibration_figure)
     _write_per_cell(out / "roc", outcome, operating_points, roc_figure)
+    _write_per_cell(out / "lag", outcome, lag_table, lag_figure)
+    if any(row["delay"] is not None for row in outcome.rows):
+        save_figure(delay_figure(outcome.rows, outcome.swept), out / "delay")
     if outcome.crossings:
         write_csv(out / "thresholds.csv", outcome.crossings)
         save_figure(threshold_figure(outcome), out / "threshold")

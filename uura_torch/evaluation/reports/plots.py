@@ -21,6 +21,7 @@ _NAMES = {
     "codeword_length": "codeword length n0",
     "rho": "correlation ρ",
     "speed_kmh": "speed (km/h)",
+    "arrival_rate": "arrivals a sub-slot",
     "p_e": "P_e = P_md + P_fa",
     "detection_error": "detection error, first sub-slot",
 }

@@ -109,6 +109,11 @@ class EvaluateConfig:
         """Whether the channels are the scenario's, which the analytic references assume."""
         return self.channel is None and self.channels is None
 
+    @property
+    def has_arrivals(self) -> bool:
+        """Whether devices start at any time, for which there is no reference."""
+        return self.scenario.arrival_rate is not None or "arrival_rate" in self.sweep
+
     def frame_cap(self, num_active: int) -> int:
         """The frames that a point takes if errors do not stop it."""
         if self.max_messages is None or num_active == 0:

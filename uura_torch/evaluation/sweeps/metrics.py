@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from uura_torch.evaluation.sweeps.calibration import calibration_counts
+from uura_torch.evaluation.sweeps.lags import errors_by_lag, is_scored
 from uura_torch.evaluation.sweeps.schemes import accepted
 from uura_torch.model.messages import ERASED, Score, agreements, score
 from uura_torch.receiver.api import Stream
@@ -30,6 +31,8 @@ class Run(NamedTuple):
     first_bits_slot: int | None = None
     first_bits_seconds: float | None = None
     confidence: Tensor | None = None
+    pushed: Sequence[Tensor] = ()
+    """The rows of some of the pushes."""
 
 
 def run_stream(
@@ -46,9 +49,11 @@ def run_stream(
         **options,
     )
     start = time.perf_counter()
+    pushed: list[Tensor] = []
     first_list = first_slot = first_seconds = None
     for position, y in enumerate(frame.y, 1):
         partial = stream.push(y)
+        pushed += [partial.indices] * is_scored(position, len(frame.y))
         if first_slot is None and len(partial.indices):
             first_slot, first_seconds = position, time.perf_counter() - start
             first_list = partial.indices[:, 0]
@@ -66,6 +71,7 @@ def run_stream(
         first_slot,
         first_seconds,
         result.confidence,
+        pushed,
     )
 
 
@@ -128,6 +134,7 @@ def measure(run: Run, frame: SimulatedFrame) -> Figures:
         if run.confidence is None
         else calibration_counts(run.indices, run.confidence, sent),
         "p_e_provisional": None if run.provisional is None else score(run.provisional, sent).p_e,
+        "by_lag": errors_by_lag(run.pushed, sent),
         "sub_block_error": float(sub_block_error(run.indices, sent)),
         "detection_error": score(first_list[first_list != ERASED, None], sent[:, :1]).p_e,
         "gamma_mse": mse,

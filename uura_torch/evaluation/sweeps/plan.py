@@ -112,7 +112,11 @@ def _contenders(
 
 
 def _with_references(found: list[Contender], config: EvaluateConfig) -> list[Contender]:
-    if config.search is not None or (config.detectors and not config.decoders):
+    if (
+        config.search is not None
+        or (config.detectors and not config.decoders)
+        or config.has_arrivals
+    ):
         return found
     plain = any(c.decoder == "paper" and not c.options and not c.changes for c in found)
     if config.with_paper and not plain:

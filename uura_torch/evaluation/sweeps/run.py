@@ -24,9 +24,10 @@ _FREE_KEYS = (
     *("out", "workers", "scheduler", "with_genie"),
     *("min_frames", "max_frames", "max_messages", "target_errors"),
 )
-_FIGURES = ("p_e", "detection_error", "calibration", "roc", "threshold")
+_FIGURES = ("p_e", "detection_error", "calibration", "roc", "threshold", "lag", "delay")
 _PRODUCTS = (
     *("frames.jsonl", "results.csv", "calibration.csv", "roc.csv", "thresholds.csv", "tensorboard"),
+    "lag.csv",
     *(f"{name}.{suffix}" for name in _FIGURES for suffix in ("png", "pdf")),
 )
 
@@ -52,7 +53,7 @@ def _tasks(config: EvaluateConfig, jobs: Sequence[_Job], journal: Journal) -> It
                 (line, scenario)
                 for line, scenario in entries
                 if not journal.done(key, line.label)
-                and frame < config.frame_cap(scenario.num_active)
+                and frame < config.frame_cap(scenario.num_active * (scenario.arrival_rate is None))
             ]
             if not entries:
                 break

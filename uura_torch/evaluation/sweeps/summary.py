@@ -32,6 +32,7 @@ _MEANS = (
     "first_bits_slot",
     "first_bits_seconds",
     "warned",
+    "delay",
 )
 _MAXIMA = {"p_md": 1, "p_e": 2, "detection_error": 2}
 COLUMNS = (
@@ -106,7 +107,7 @@ def _analytic_row(label: str, point: dict[str, Any]) -> Row:
 def reference_rows(plan: Plan, point: dict[str, Any]) -> list[Row]:
     """The analytic references at one point."""
     config = plan.config
-    if config.detectors and not config.decoders:
+    if (config.detectors and not config.decoders) or config.has_arrivals:
         return []
     scenario = build(Scenario, config.scenario.settings(point))
     rows = [predicted_row(point, scenario)]

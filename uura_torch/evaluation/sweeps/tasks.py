@@ -9,6 +9,7 @@ import torch
 from uura_torch.errors import InputError
 from uura_torch.evaluation.references.genie import genie_indices
 from uura_torch.evaluation.references.tracking_genie import tracking_genie_indices
+from uura_torch.evaluation.sweeps.arrivals import arrival_figures
 from uura_torch.evaluation.sweeps.config import GENIES, TRACKING_GENIE, Contender
 from uura_torch.evaluation.sweeps.detection import detection_figures
 from uura_torch.evaluation.sweeps.journal import Point
@@ -51,7 +52,8 @@ class Task(NamedTuple):
         """With this frame's channels in place of a file of them, which a worker need not get."""
         entries = []
         for line, scenario in self.entries:
-            if isinstance(line.channel, ChannelFile):
+            # The number of arrivals is only known once the frame is drawn.
+            if isinstance(line.channel, ChannelFile) and scenario.arrival_rate is None:
                 own = generator_for(self.purpose, self.seed, _FILE_STREAMS + self.frame)
                 line = line._replace(channel=line.channel(scenario, own).clone())
             entries.append((line, scenario))
@@ -69,6 +71,8 @@ def _figures(
         )
         return {**error_figures(found), "seconds": seconds}
     frame = draw()
+    if frame.first_slots is not None:
+        return arrival_figures(frame, decoder, options)
     if contender.detects:
         return detection_figures(frame, scenario, decoder, options)
     if callable(decoder):

@@ -23,17 +23,24 @@ def type_of(path: Path) -> str | None:
     return _TYPES.get(path.suffix.lower().removeprefix("."))
 
 
+def raw_type(path: Path, datatype: str | None) -> str | None:
+    """SigMF's name for the ``datatype`` that is given, or else for the suffix's."""
+    if datatype is None:
+        return type_of(path)
+    if not is_datatype(name := _TYPES.get(str(datatype).lower(), str(datatype).lower())):
+        raise unknown_name("--datatype", datatype, [*_NAMES, *_TYPES])
+    return name
+
+
 def read_raw(paths: Sequence[Path], datatype: str | None, num_channels: int | None) -> Variables:
     """One array's files, in the antennas' order. Each has ``num_channels``, interleaved."""
     streams = []
     for path in paths:
-        if (name := type_of(path) if datatype is None else str(datatype).lower()) is None:
+        if (name := raw_type(path, datatype)) is None:
             raise InputError(
                 f"several files are read as raw samples, one for each antenna, but the suffix of "
                 f"{path} names no type; pass --datatype, such as cf32_le or ci16_le"
             )
-        if not is_datatype(name := _TYPES.get(name, name)):
-            raise unknown_name("--datatype", datatype, [*_NAMES, *_TYPES])
         header = {"datatype": name, "num_channels": num_channels or 1, "dataset": path.name}
         meta = {"global": {f"core:{key}": value for key, value in header.items()}}
         with reading(path):

@@ -22,6 +22,29 @@ _DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(_le|_be)?")
 _MAX_META_BYTES = 2**28
 
 
+def component_type(datatype: str, where: str) -> np.dtype:
+    """The type of I and of Q, from SigMF's name for the samples of ``where``."""
+    if (parsed := _DATATYPE.fullmatch(datatype)) is None:
+        raise InputError(f"{where} has the unknown core:datatype {datatype!r}")
+    if parsed[1] == "r":
+        raise InputError(f"{where} holds real samples ({datatype}); complex baseband is needed")
+    return np.dtype(f"{'>' if parsed[3] == '_be' else '<'}{parsed[2][0]}{int(parsed[2][1:]) // 8}")
+
+
+def _full_scale(dtype: np.dtype) -> int | None:
+    return None if dtype.kind == "f" else 2 ** (8 * dtype.itemsize - 1)
+
+
+def to_samples(parts: list[np.ndarray], channels: int) -> np.ndarray:
+    """Runs of interleaved I and Q to ``[N, channels]``, with integers at a full scale of 1."""
+    dtype = parts[0].dtype
+    values = np.concatenate(parts, dtype=np.result_type(dtype.newbyteorder("="), "f4"))
+    if scale := _full_scale(dtype):
+        values /= scale
+        values -= dtype.kind == "u"
+    return values.view(np.result_type(values, np.complex64)).reshape(-1, channels)
+
+
 class Store(NamedTuple):
     """The files of a folder or an archive, by their POSIX paths in it."""
 
@@ -53,14 +76,8 @@ class Stream:
     def __init__(self, store: Store, stem: str, meta: Mapping[str, Any]) -> None:
         self.store, self.header = store, meta["global"]
         self.annotations: list[dict[str, Any]] = meta.get("annotations") or []
-        where, datatype = f"{store.path}", str(self.header.get("core:datatype"))
-        if (parsed := _DATATYPE.fullmatch(datatype)) is None:
-            raise InputError(f"{where} has the unknown core:datatype {datatype!r}")
-        if parsed[1] == "r":
-            raise InputError(f"{where} holds real samples ({datatype}); complex baseband is needed")
-        self.dtype = np.dtype(
-            f"{'>' if parsed[3] == '_be' else '<'}{parsed[2][0]}{int(parsed[2][1:]) // 8}"
-        )
+        where = f"{store.path}"
+        self.dtype = component_type(str(self.header.get("core:datatype")), where)
         self.channels = as_count(
             "core:num_channels", self.header.get("core:num_channels", 1), 1, limits.MAX_ANTENNAS
         )
@@ -127,15 +144,11 @@ class Stream:
                 if low < high:
                     file.seek(skipped + low * self._step)
                     parts.append(np.frombuffer(file.read((high - low) * self._step), self.dtype))
-        values = np.concatenate(parts, dtype=np.result_type(self.dtype.newbyteorder("="), "f4"))
-        if self.full_scale:
-            values /= self.full_scale
-            values -= self.dtype.kind == "u"
-        return values.view(np.result_type(values, np.complex64)).reshape(count, self.channels)
+        return to_samples(parts, self.channels)
 
     @property
     def full_scale(self) -> int | None:
-        return None if self.dtype.kind == "f" else 2 ** (8 * self.dtype.itemsize - 1)
+        return _full_scale(self.dtype)
 
 
 class Recording:

@@ -11,7 +11,6 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from uura_torch.layers.receiver.precision import inverted
 from uura_torch.layers.receiver.rivals import unit
 from uura_torch.layers.receiver.spectra import MOST_MODES, Modes, atoms_of
 from uura_torch.layers.receiver.state import Clutter, Gaussian, State, Tracks, rows_of
@@ -23,7 +22,7 @@ _SMOOTH_SHARE, _MOST_OFFSETS = 0.3, 12
 """An offset is an alias if this much of its waveform lies in the modes of a typical channel."""
 _TEMPERATURE = 1.5
 """The rough part of a channel is only known approximately, so its likelihood is discounted."""
-_MOST_CYCLES, _RARITY = 3, 8.0
+_MOST_CYCLES = 3
 _LEAST_LENGTH, _COMPONENTS = 5, 3
 _EARLIEST, _LATE = -0.2, 3.0
 """In cycles across the band. Paths rarely come before the first, and fade out over the second."""
@@ -43,7 +42,33 @@ def _offsets(codebook: Codebook, grid: ResourceGrid) -> tuple[int, ...]:
         for offset in best[share > _SMOOTH_SHARE].tolist()
         for sign in (1, -1)
     }
-    return (0, *sorted(found - {0}))
+    reach = _reach(grid) if found - {0} else 0
+    return (0, *sorted((found | {n % codebook.size for n in range(-reach, reach + 1)}) - {0}))
+
+
+def _reach(grid: ResourceGrid) -> int:
+    return min(_MOST_CYCLES, (grid.num_symbols - 1) // 2)
+
+
+def _cycles(window: Window, offsets: Tensor) -> Tensor:
+    """The turn a sub-slot that each offset imitates, or 0 if it takes a delay to do so."""
+    assert window.grid is not None
+    size = window.codebooks[0].size
+    signed = (offsets + size // 2) % size - size // 2
+    return signed * (signed.abs() <= _reach(window.grid))
+
+
+def _times(window: Window) -> Tensor:
+    """``[n0]``: how far into its sub-slot each row lies."""
+    length = window.y.shape[1]
+    return torch.arange(length).to(window.noise) / length
+
+
+def _beyond(window: Window, modes: Modes, tracks: Tracks, offsets: Tensor) -> Tensor:
+    """``[P, offsets]``: where a track would turn faster than any atom."""
+    cycles = _cycles(window, offsets)
+    turns = modes.atoms.mean_turns(tracks.spectra)[:, None] + cycles
+    return (turns.abs() > modes.atoms.turns.max()) & (cycles != 0)
 
 
 def _without_echoes(tracks: Tracks, offsets: Tensor, size: int) -> Tensor:
@@ -56,14 +81,13 @@ def _without_echoes(tracks: Tracks, offsets: Tensor, size: int) -> Tensor:
     return ~(echo & (worth > worth[:, None])).any(1)
 
 
-def _responses(
-    window: Window, modes: Modes, indices: Tensor, seen: Tensor
-) -> tuple[Tensor, Tensor]:
+def _responses(window: Window, modes: Modes, tracks: Tracks) -> tuple[Tensor, Tensor]:
     """The principal components of each track's channel over the grid, ``[P, C, n0]``.
 
-    They are what the modes hold, ``seen``, and what the track's codewords show of the rest. Also
+    They are what the prediction holds, and what the track's codewords show of the rest. Also
     gives the rest's power in each.
     """
+    indices, seen = tracks.indices, tracks.prediction.mean
     length, words = modes.shapes.shape[1], window.words(indices.T)
     waves = (words[:, :, None] * modes.shapes).flatten(1, 2)
     left = window.y.detach() - waves.mT @ seen.transpose(0, 1).flatten(1, 2)
@@ -79,25 +103,24 @@ def _responses(
 
 @torch.no_grad()
 def _chances(
-    window: Window, modes: Modes, clutter: Clutter, indices: Tensor, seen: Tensor, offsets: Tensor
+    window: Window, modes: Modes, clutter: Clutter, tracks: Tracks, offsets: Tensor
 ) -> Tensor:
-    """``[P, offsets + 1]``: that each track lies at each offset, by its channel's smoothness.
+    """``[P, offsets]``: that each track lies at each offset, by its channel's smoothness.
 
-    The last is the chance that it stands in for a user whose carrier is whole cycles off.
+    An offset of up to a few also stands for a carrier that is as many cycles a sub-slot off.
     """
     assert window.grid is not None
-    (responses, noise), delays = _responses(window, modes, indices, seen), modes.atoms.delays
+    (responses, noise), delays = _responses(window, modes, tracks), modes.atoms.delays
+    # Smoothness is judged without the whole cycles of a track's own turn.
+    own, time = modes.atoms.mean_turns(tracks.spectra).round(), _times(window)
+    responses = responses * (-2j * math.pi * own[:, None, None] * time).exp()
     plausible = clutter.spectrum.sum(1, True) ** 1.5 * (
         (delays > _EARLIEST) * (-delays / _LATE).exp() + 1e-3
     )
     values, vectors = torch.linalg.eigh(modes.atoms.correlation(plausible / plausible.sum()))
-    book, reach = window.codebooks[0], min(_MOST_CYCLES, (window.grid.num_symbols - 1) // 2)
-    cycles = offsets.new_tensor([n for n in range(-reach, reach + 1) if n])
-    turns = (
-        torch.cat([0 * offsets, cycles])[:, None]
-        * torch.arange(book.length).to(delays)
-        / book.length
-    )
+    book, near = window.codebooks[0], _cycles(window, offsets).nonzero()[:, 0]
+    cycles = _cycles(window, offsets)[near]
+    turns = torch.cat([0 * offsets, cycles])[:, None] * time
     waves = (
         book.columns(torch.cat([offsets, cycles % book.size]), responses.dtype).mT
         * book.length**0.5
@@ -106,11 +129,13 @@ def _chances(
         (responses[:, :, None] * (waves * (2j * math.pi * turns).exp()).conj()) @ vectors.conj()
     )
     variance = abs2(responses).mean(2, True) * (values + 1e-3) + noise + 1e-20
-    # A carrier that far off is rare, and next to its own index the rows are hardly uneven.
     odds = (energy / variance[:, :, None]).sum((1, 3)) / -_TEMPERATURE
-    odds[:, len(offsets) :] -= _RARITY
+    # A carrier that far off is as rare as among the other users.
+    rarity = -(clutter.spectrum[modes.atoms.turns.abs() > 0.5].sum() / 2 + 1e-4).log()
+    odds[:, : len(offsets)] -= rarity * (own != 0)[:, None]
+    odds[:, len(offsets) :] -= rarity * (own[:, None] != -cycles)
     chances = odds.softmax(1)
-    return torch.cat([chances[:, : len(offsets)], chances[:, len(offsets) :].sum(1, True)], 1)
+    return chances[:, : len(offsets)].index_add(1, near, chances[:, len(offsets) :])
 
 
 def offsets_in(window: Window) -> Tensor | None:
@@ -122,26 +147,22 @@ def offsets_in(window: Window) -> Tensor | None:
 
 
 def mistuned(window: Window, state: State) -> int:
-    """How many whole tracks stand in for users whose carriers are whole cycles a sub-slot off."""
+    """How many whole tracks stand in for users whose carriers are too far off to follow."""
     tracks, offsets = rows_of(state.tracks, state.tracks.present.all(1)), offsets_in(window)
     if offsets is None or not len(tracks.indices):
         return 0
-    known = window, state.modes, state.clutter, tracks.indices, tracks.prediction.mean
-    return int((_chances(*known, offsets)[:, -1] > 0.9).sum())
+    chances = _chances(window, state.modes, state.clutter, tracks, offsets)
+    chances = chances * _beyond(window, state.modes, tracks, offsets)
+    return int((chances.sum(1) > 0.9).sum())
 
 
-def unaliased(
-    window: Window, modes: Modes, clutter: Clutter, tracks: Tracks, snapshots: Gaussian
-) -> Tracks:
+def unaliased(window: Window, modes: Modes, clutter: Clutter, tracks: Tracks) -> Tracks:
     """Keep one track for each user, at the offset that suits it best."""
     if (offsets := offsets_in(window)) is None:
         return tracks
-    kept = _without_echoes(tracks, offsets, window.codebooks[0].size)
-    tracks, x, noise = rows_of(tracks, kept), *(part[kept].detach() for part in snapshots)
-    mean, cov = (part.detach() for part in tracks.prediction)
-    seen = mean + cov @ inverted(cov + noise) @ (clutter.whitener.undo(x) - mean)
-    chances = _chances(window, modes, clutter, tracks.indices, seen, offsets)
-    chance, best = chances[:, :-1].max(1)
+    tracks = rows_of(tracks, _without_echoes(tracks, offsets, window.codebooks[0].size))
+    chances = _chances(window, modes, clutter, tracks, offsets)
+    chance, best = (chances * ~_beyond(window, modes, tracks, offsets)).max(1)
     offset = offsets[best]
     present = tracks.present
     moved = (
@@ -156,11 +177,14 @@ def unaliased(
         tracks.prediction,
         moved[:, None, None],
     )
-    prior = (gains * modes.shares).diag_embed().to(cov)
+    cycles = _cycles(window, offset) * moved
+    turned = modes.atoms.turned(tracks.spectra, cycles) * (cycles != 0)[:, None, None]
+    spectra = turned + (gains - turned.sum((1, 2), True)).clamp(min=0.02 * gains) * clutter.spectrum
+    spectra = spectra.where(fresh, tracks.spectra)
+    prior = modes.covariance(spectra, 1, len(modes.shapes))[:, :, :, 0]
     prediction = Gaussian(mean * ~fresh[..., None], prior.where(fresh[..., None], cov))
     doubt = chances[:, 0].where(~moved, 0.8)
     probability = torch.cat(
         [tracks.probability[:, :1].minimum(doubt[:, None]), tracks.probability[:, 1:]], 1
     )
-    spectra = (gains * clutter.spectrum).where(fresh, tracks.spectra)
     return Tracks(indices, probability, spectra, prediction, tracks.energies)

@@ -16,7 +16,7 @@ from uura_torch.model.codebook import abs2
 MOST_BEAMS = 128
 _WIDTHS = (0.7, 2.0)
 """The standard deviations, in beams, of the windows that smooth a spectrum."""
-_FEATURES, _HIDDEN = 17, 16
+_FEATURES, _HIDDEN = 17, 24
 _DEPTH = 1e-6
 
 

@@ -68,10 +68,6 @@ def no_tracks(window: Window, modes: Modes) -> Tracks:
     return Tracks(none.long(), none, none.new_zeros(0, *modes.atoms.prior.shape), prediction, none)
 
 
-def _load(window: Window) -> float:
-    return float((abs2(window.y.detach()).mean((1, 2)) / window.noise).mean())
-
-
 class ReceiverLayer(nn.Module):
     """Detect, observe, link and smooth. Replace any of those four modules to try another."""
 
@@ -91,7 +87,7 @@ class ReceiverLayer(nn.Module):
         """The state before anything is known: all that was received counts as noise."""
         y = window.y
         atoms = atoms_of(window.grid, y.device, y.dtype)
-        modes = Modes.fitted(atoms, atoms.prior, _load(window), y.shape[1])
+        modes = Modes.fitted(atoms, atoms.prior, window.load, y.shape[1])
         floor = (abs2(y.detach()).mean(2).sum(1) / window.rows.sum(1)).maximum(window.noise)
         clutter = Clutter(
             torch.zeros_like(window.energy), floor, atoms.prior, Whitener(None, None, y.shape[2])
@@ -106,7 +102,7 @@ class ReceiverLayer(nn.Module):
         self, window: Window, state: State, effort: int = 1, model: ChannelModel | None = None
     ) -> Proposal:
         """Detect, observe, and describe the pairs. ``effort`` multiplies the spare free nodes."""
-        state = chaining.rebased(state, _load(window))
+        state = chaining.rebased(state, window.load)
         clutter, residual, precision = self.detect(window, state)
         kept = (state.tracks.confidence > _SETTLED) & (effort < THAW)
         settled, state = (
@@ -133,7 +129,7 @@ class ReceiverLayer(nn.Module):
         state, _, nodes, _, pairs, settled, heard = proposal
         members, clutter = chaining.chains(links, pairs.real), state.clutter
         chance = links.odds.sigmoid().to(window.noise) * pairs.real
-        probability, tracks = along_tracks(chance, members), no_tracks(window, state.modes)
+        probability = along_tracks(chance, members)
         if len(members) + len(settled.indices):
             spectra = chaining.first_spectra(state, nodes, members)
             snapshots = snapshots_along(nodes.snapshots, members, spectra.sum((1, 2)))
@@ -149,7 +145,9 @@ class ReceiverLayer(nn.Module):
                 Gaussian(clutter.whitener.undo(mean), cov),
                 chaining.energies_of(snapshots, clutter.whitener) * (indices >= 0),
             )
-            tracks = self.unaliased(window, state.modes, clutter, tracks, snapshots)
+            tracks = self.unaliased(window, state.modes, clutter, tracks)
+        else:
+            tracks = no_tracks(window, state.modes)
         # A later node's probability presumes its track, so the track's first one stands in for it.
         present = members >= 0
         founded = probability.gather(1, present.int().argmax(1, True)) * present

@@ -10,7 +10,7 @@ from uura_torch.layers.receiver.pairs import PAIR_FEATURES, SCORES, Pairs
 from uura_torch.layers.receiver.rivals import largest
 from uura_torch.layers.receiver.sides import NODE_FEATURES, accumulated
 
-_SCALINGS = 14
+_ROUNDS, _SCALINGS = 3, 14
 _LARGEST_ODDS = 22.0
 _TAKEN = 0.2
 """A link is made from this probability on, if it is the best of both its ends."""
@@ -21,7 +21,7 @@ class Links(NamedTuple):
     """The outcome for the E pairs and the ``[L, N]`` nodes."""
 
     rounds: Tensor
-    """``[2, E]``: the log-odds of each link, after each competition."""
+    """``[rounds, E]``: the log-odds of each link, after each competition."""
     fits: Tensor
     """``[E]``: the log-odds that a user sent both codewords, whoever else did."""
     neighbours: Tensor
@@ -106,11 +106,11 @@ class Link(nn.Module):
         super().__init__()
         self.embed = nn.Sequential(nn.Linear(2 * NODE_FEATURES, width), nn.SiLU())
         self.pair = nn.Linear(PAIR_FEATURES, width)
-        self.ends = nn.ModuleList(nn.Linear(width, 2 * width, bias=False) for _ in range(2))
-        self.mix = nn.ModuleList(nn.Linear(width, width) for _ in range(2))
+        self.ends = nn.ModuleList(nn.Linear(width, 2 * width, bias=False) for _ in range(_ROUNDS))
+        self.mix = nn.ModuleList(nn.Linear(width, width) for _ in range(_ROUNDS))
         self.standing = nn.Linear(2, width, bias=False)
-        self.score = nn.ModuleList(nn.Linear(width, SCORES + 2) for _ in range(2))
-        self.gather = nn.ModuleList(_Gather(width) for _ in range(2))
+        self.score = nn.ModuleList(nn.Linear(width, SCORES + 2) for _ in range(_ROUNDS))
+        self.gather = nn.ModuleList(_Gather(width) for _ in range(_ROUNDS))
         self.rate = nn.Sequential(nn.Linear(2 * width + 9, width), nn.SiLU(), nn.Linear(width, 2))
         self.count = nn.Sequential(nn.Linear(2 * width + 2, width), nn.SiLU(), nn.Linear(width, 1))
         for last in (*self.score, self.rate[-1], self.count[-1]):
@@ -151,7 +151,7 @@ class Link(nn.Module):
         return (logarithm - (logarithm.detach() - 7).relu()).exp()
 
     def forward(self, pairs: Pairs) -> Links:
-        """Two rounds: the second sees how each pair and its ends fared in the first."""
+        """Each round sees how each pair and its ends fared in the one before."""
         dtype = self.pair.weight.dtype
         nodes, hidden = (
             self.embed(pairs.nodes.flatten(0, 1).to(dtype)),
@@ -168,9 +168,9 @@ class Link(nn.Module):
             )
             if rounds:
                 hidden = hidden + self.standing(
-                    torch.stack([scores, rounds[0]], 1).clamp(-16, 16) / 4
+                    torch.stack([scores, rounds[-1]], 1).clamp(-16, 16) / 4
                 )
-            hidden = silu(mix(silu(hidden)))
+            hidden = hidden + silu(mix(silu(hidden)))
             found = score(hidden)
             scores = scores + 4 * found[:, 0] + (found[:, 2:] * pairs.scores).sum(1) / 4
             rounds.append(self.compete(scores, pairs))

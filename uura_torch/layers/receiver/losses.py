@@ -17,7 +17,7 @@ from uura_torch.layers.receiver.state import Residual, at_nodes
 from uura_torch.layers.state import map_tensors
 from uura_torch.model.codebook import abs2
 
-_FIRST_ROUND, _FITS = 0.3, 0.1
+_EARLIER_ROUNDS, _FITS = 0.3, 0.1
 _RIVALS = 32
 _BEAMS = 2048
 
@@ -48,9 +48,13 @@ def _beams_across(sides: Sides, pairs: Pairs, links: Tensor) -> tuple[BeamHistor
 
 
 def lesson(proposal: Proposal, sent: Tensor) -> Lesson:
-    """Each user of ``sent [K, L]`` gets one node a sub-slot: its own track's, if it has one."""
+    """Each user of ``sent [K, L]`` gets one node a sub-slot: its own track's, if it has one.
+
+    -1 marks a user who is off the air.
+    """
     state, _, nodes, sides, pairs, settled, _ = proposal
-    tracks = state.tracks
+    tracks, on_air = state.tracks, sent >= 0
+    sent = sent.where(on_air, -2)
     found = (settled.indices[:, None] == sent).all(2).any(0)
     senders = (nodes.indices[:, :, None] == sent.T[:, None]) & ~found
     # Tracks that cross on a shared codeword must part at one cut only. The past decides whose the
@@ -75,7 +79,7 @@ def lesson(proposal: Proposal, sent: Tensor) -> Lesson:
     senders = senders & (owners >= 0).view(*senders.shape[:2], 1)
     links = (owners[pairs.heads] == owners[pairs.tails]) & (owners[pairs.heads] >= 0)
     fits = (flat[pairs.heads] & flat[pairs.tails]).any(1)
-    unseen = (~found).sum() - (owners >= 0).sum() / sent.shape[1]
+    unseen = (on_air[~found].sum() - (owners >= 0).sum()) / sent.shape[1]
     return Lesson(pairs, links, fits, senders, unseen, _beams_across(sides, pairs, links))
 
 
@@ -85,8 +89,8 @@ def link_loss(links: Links, labels: Lesson) -> Tensor:
     The latter makes the product along a track the probability of the whole of it.
     """
     truth = labels.links.to(links.odds)
-    total = surprise(links.rounds[1], truth, reduction="sum")
-    total = total + _FIRST_ROUND * surprise(links.rounds[0], truth, reduction="sum")
+    by_round = surprise(links.rounds, truth.expand_as(links.rounds), reduction="none").sum(1)
+    total = by_round[-1] + _EARLIER_ROUNDS * by_round[:-1].mean()
     total = total + _FITS * surprise(links.fits, labels.fits.to(truth), reduction="sum")
     alive, right, asked = torch.zeros_like(labels.senders[0]), [], []
     for senders, before in zip(labels.senders, links.neighbours[1], strict=True):
@@ -102,7 +106,7 @@ def link_loss(links: Links, labels: Lesson) -> Tensor:
     )
     # A frame that is known to be hopeless must not drown the others. The weight does not look at
     # the labels, so it leaves the probabilities unbiased.
-    chance = links.rounds[1].detach().sigmoid()
+    chance = links.rounds[-1].detach().sigmoid()
     total = total / (10 * (3 + (chance * (1 - chance)).sum()).sqrt())
     # Poisson's deviance, under a weight that is no function of the label either.
     expected, seen = links.unseen, labels.unseen.to(truth)
@@ -113,7 +117,8 @@ def link_loss(links: Links, labels: Lesson) -> Tensor:
 def detection_loss(residual: Residual, held: Tensor, sent: Tensor) -> Tensor:
     """How far the sent codewords that are not ``held`` are from leading the idle ones."""
     excess = (residual.excess / 2).asinh()
+    on_air, sent = sent.T >= 0, sent.clamp(min=0)
     idle = excess.scatter(1, sent.T, -1e3).topk(min(_RIVALS, excess.shape[1])).values
-    missing = ~(held[:, None] == sent).any(0).T
+    missing = ~(held[:, None] == sent).any(0).T & on_air
     margins = 4 * (idle[:, None] - excess.gather(1, sent.T)[..., None])
     return (softplus(margins).clamp(max=6).mean(2) * missing).sum() / (missing.sum() + 20)

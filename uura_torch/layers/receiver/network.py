@@ -1,6 +1,6 @@
 """``Receiver``: the layer, repeated on each frame until that frame has settled."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from uura_torch.errors import InputError
 from uura_torch.layers.channel_model import ChannelModel
 from uura_torch.layers.custom import Custom, check_custom
 from uura_torch.layers.receiver import losses
-from uura_torch.layers.receiver.layer import Proposal, ReceiverLayer
+from uura_torch.layers.receiver.layer import Proposal, ReceiverLayer, no_tracks
 from uura_torch.layers.receiver.link import Links
 from uura_torch.layers.receiver.sliding import Rows, Trail, carried
 from uura_torch.layers.receiver.spectra import Modes
@@ -43,7 +43,7 @@ Start = Callable[[Window, Modes], Tensor]
 class ReceiverArchitecture:
     """The size of a :class:`Receiver`."""
 
-    width: int = 64
+    width: int = 80
     """Of the network that scores the links."""
     depth: int = 40
     """The most layers. They share their weights, so a call may ask for any other number."""
@@ -76,6 +76,11 @@ class Stage(NamedTuple):
     state: State
 
 
+def with_truth(stages: Iterable[tuple[int, Stage]], sent: Tensor) -> Iterator[tuple[Stage, Tensor]]:
+    """Each stage with the codewords that were ``sent [K, L]`` in its window."""
+    return ((stage, sent[:, first : first + len(stage.window.y)]) for first, stage in stages)
+
+
 def _found(state: State) -> float:
     """How many messages the tracks are worth, counting pieces of one by their likely links."""
     tracks = state.tracks
@@ -100,16 +105,20 @@ class Receiver(nn.Module):
         self.layer = ReceiverLayer(self.architecture.width, custom)
         self.custom = {role: type(getattr(self.layer.detect, role)).__name__ for role in custom}
 
+    def stage(self, window: Window, state: State, effort: int, model: ChannelModel | None) -> Stage:
+        """One layer, with all that it found on its way."""
+        proposal = self.layer.propose(window, state, effort, model)
+        links = self.layer.link(proposal.pairs)
+        return Stage(window, state, proposal, links, self.layer.conclude(window, proposal, links))
+
     def settle(
         self, window: Window, state: State, depth: int, model: ChannelModel | None = None
     ) -> Iterator[Stage]:
         """At most ``depth`` layers from ``state``. Each one without progress raises the effort."""
         best, kept, stalls = 0.0, None, 0
         for number in range(depth):
-            proposal = self.layer.propose(window, state, 1 + stalls, model)
-            links = self.layer.link(proposal.pairs)
-            before, state = state, self.layer.conclude(window, proposal, links)
-            yield (stage := Stage(window, before, proposal, links, state))
+            yield (stage := self.stage(window, state, 1 + stalls, model))
+            state = stage.state
             if (found := _found(state)) >= best + _PROGRESS or not number:
                 best, kept, stalls = found, stage, 0
             else:
@@ -147,11 +156,20 @@ class Receiver(nn.Module):
         self, window: Window, state: State | None, dropped: int, start: Start | None = None
     ) -> State:
         """The state that the layers begin with on a ``window``, given that of the one before."""
+        blank = self.blank(window, start)
+        return self.layer.open(window, carried(state, blank, dropped, len(window.y)))
+
+    def blank(self, window: Window, start: Start | None = None, like: State | None = None) -> State:
+        """The state before anything is found, in the modes and the spectrum of ``like``."""
         blank = self.layer.blank(window)
-        if start is not None:
-            clutter = blank.clutter._replace(gamma=start(window, blank.modes), floor=window.noise)
-            blank = blank._replace(clutter=clutter)
-        return self.layer.open(window, carried(state, blank, dropped))
+        if like is not None:
+            modes, spectrum = like.modes.like(blank.modes), like.clutter.spectrum.to(window.noise)
+            clutter = blank.clutter._replace(spectrum=spectrum)
+            blank = State(no_tracks(window, modes), clutter, modes, blank.wanted)
+        if start is None:
+            return blank
+        clutter = blank.clutter._replace(gamma=start(window, blank.modes), floor=window.noise)
+        return blank._replace(clutter=clutter)
 
     def forward(
         self,
@@ -201,8 +219,7 @@ class Receiver(nn.Module):
         if ((sent < 0) | (sent >= sizes)).any():
             raise InputError(f"true_indices must lie in 0..{int(sizes.max()) - 1}")
         for slots, own in zip(frames, sent, strict=True):
-            for first, (window, _, proposal, links, _) in self.stages(slots, on, depth):
-                seen = own[:, first : first + len(window.y)]
+            for (*_, proposal, links, _), seen in with_truth(self.stages(slots, on, depth), own):
                 lesson = losses.lesson(proposal, seen)
                 term = losses.link_loss(links, lesson) + self.layer.beams.loss(*lesson.beams)
                 terms.append(term + losses.detection_loss(proposal.residual, proposal.held, seen))

@@ -5,7 +5,16 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from uura_torch.layers.receiver.precision import Precision, inverted
-from uura_torch.layers.receiver.state import Gaussian, Nodes, Residual, State, at_nodes, compacted
+from uura_torch.layers.receiver.spectra import Modes
+from uura_torch.layers.receiver.state import (
+    Gaussian,
+    Nodes,
+    Residual,
+    State,
+    Whitener,
+    at_nodes,
+    compacted,
+)
 from uura_torch.layers.receiver.window import Window
 from uura_torch.model.codebook import abs2
 
@@ -17,6 +26,9 @@ _SEARCHES, _FOUND = 256, 2
 _SEARCHED_WORDS = 2**24
 """The most codewords that they go through together."""
 _SURE = 0.98
+_CLEAR_LEAD, _AS_PREDICTED = 0.7, 0.5
+"""A first guess leads the next codeword by so many standard deviations, and has the predicted
+amplitude within this many nepers."""
 _LEAST_LEVEL = 0.6
 _SEARCH_ENTRIES = 2**19
 
@@ -53,6 +65,19 @@ def best_along(
     return torch.cat(indices), torch.cat(scores)
 
 
+def _along(
+    window: Window, slot: int, modes: Modes, prediction: Gaussian, residual: Residual
+) -> tuple[Tensor, Tensor, Tensor]:
+    """:func:`best_along` for whitened predictions ``[Q, ...]``, and the norm of each."""
+    mean, expected = prediction.mean, residual.expected[slot]
+    energy = abs2(mean).sum((1, 2)).clamp(min=1e-20)
+    combined = (mean.conj().flatten(0, 1) @ residual.weighted[slot].mT).unflatten(0, mean.shape[:2])
+    waves = (combined * modes.shapes.conj()).sum(1) * energy.rsqrt()[:, None]
+    doubt = prediction.variance.sum(1).clamp(min=0) * 4 / energy
+    pull = ((energy * expected.mean()).sqrt() / (0.3 + doubt)).float().clamp(max=20)
+    return *best_along(window, slot, waves.to(torch.complex64), expected, pull), energy.sqrt()
+
+
 def _searched(window: Window, state: State, residual: Residual) -> Tensor:
     """``[L, 2^J]``: how far the best codewords stand out along doubtful tracks' predictions."""
     found, doubts = torch.zeros_like(residual.excess, dtype=torch.float32), _doubts(state)
@@ -62,25 +87,36 @@ def _searched(window: Window, state: State, residual: Residual) -> Tensor:
     means, covs = state.tracks.prediction
     for slot in slots.unique().tolist():
         rows = tracks[slots == slot]
-        mean = state.clutter.whitener.apply(means[rows, slot])
-        energy = abs2(mean).sum((1, 2)).clamp(min=1e-20)
-        combined = (mean.conj().flatten(0, 1) @ residual.weighted[slot].mT).unflatten(
-            0, mean.shape[:2]
-        )
-        waves = (combined * state.modes.shapes.conj()).sum(1) * energy.rsqrt()[:, None]
-        doubt = covs[rows, slot].diagonal(dim1=1, dim2=2).real.sum(1).clamp(min=0) * 4 / energy
-        pull = (energy * residual.expected[slot].mean()).sqrt() / (0.3 + doubt)
-        indices, scores = best_along(
-            window,
-            slot,
-            waves.to(torch.complex64),
-            residual.expected[slot],
-            pull.float().clamp(max=20),
-        )
+        prediction = Gaussian(state.clutter.whitener.apply(means[rows, slot]), covs[rows, slot])
+        indices, scores, _ = _along(window, slot, state.modes, prediction, residual)
         scores = scores * worth[slots == slot, None].float() ** 0.1
         scores = scores * (indices != state.tracks.indices[rows, slot, None])
         found[slot].scatter_reduce_(0, indices.flatten(), scores.flatten(), "amax")
     return found
+
+
+@torch.no_grad()
+def continued(newest: Window, state: State, whitener: Whitener, residual: Residual) -> State:
+    """``state`` with a first guess in its ``newest`` sub-slot for each track that plainly goes on.
+
+    The next layer then cancels those users, and sees the weaker ones. It decides every guess anew.
+    ``residual`` is that of the sub-slot alone, under ``whitener``.
+    """
+    tracks, clutter = state.tracks, state.clutter
+    if not len(rows := (tracks.probability[:, -2] > 0.5).nonzero()[:, 0]):
+        return state
+    mean, cov = (part[rows, -1] for part in tracks.prediction)
+    prediction = Gaussian(whitener.apply(mean), cov)
+    indices, scores, norm = _along(newest, 0, state.modes, prediction, residual)
+    amplitude = scores[:, 0] / (norm * residual.expected[0, indices[:, 0]].sqrt())
+    plain = (scores[:, 0] - scores[:, 1] > _CLEAR_LEAD) & (amplitude.log().abs() < _AS_PREDICTED)
+    places = rows[plain], torch.full_like(rows[plain], -1)
+    tracks = tracks._replace(
+        indices=tracks.indices.index_put(places, indices[plain, 0]),
+        probability=tracks.probability.index_put(places, tracks.probability.new_tensor(0.5)),
+    )
+    gamma = clutter.gamma.index_put((places[1], indices[plain, 0]), clutter.gamma.new_zeros(()))
+    return state._replace(tracks=tracks, clutter=clutter._replace(gamma=gamma))
 
 
 class Observe(nn.Module):
@@ -92,7 +128,10 @@ class Observe(nn.Module):
     def choose(self, window: Window, state: State, residual: Residual, effort: int) -> Tensor:
         """The codewords of the free nodes, ``[L, F]``; -1 where a codebook has too few."""
         excess = residual.excess.float()
-        count = int((excess > _OUTSTANDING).sum(1).max()) + _SPARE * effort
+        # One crowded sub-slot, such as a stream's newest, must not widen all the others.
+        outstanding = (excess > _OUTSTANDING).sum(1).float()
+        count = int(outstanding.max().minimum(1.5 * outstanding.median() + _SPARE / 2))
+        count += _SPARE * effort
         # Users who are too weak to stand out show in the layer before, as likely nodes.
         count += int(min(state.unexplained / len(excess), _SPARE))
         promise = excess.clamp(max=20)

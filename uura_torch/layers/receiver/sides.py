@@ -21,7 +21,7 @@ from uura_torch.layers.receiver.window import MOST_DIRECTIONS, Window
 from uura_torch.layers.state import map_tensors
 from uura_torch.model.codebook import abs2
 
-NODE_FEATURES = 36
+NODE_FEATURES = 40
 
 
 class Sides(NamedTuple):
@@ -181,7 +181,7 @@ def _beam_noise(state: State, like: Tensor) -> Tensor:
 
 
 def _context(window: Window, state: State, nodes: Nodes, settled: int, level: Tensor) -> Tensor:
-    """``[L, 1, 11]``: what holds for all nodes of a sub-slot."""
+    """``[L, 1, 13]``: what holds for all nodes of a sub-slot."""
     clutter, (num_slots, length, count) = state.clutter, window.y.shape
     turn = (clutter.spectrum.sum(1) * (2j * math.pi * state.modes.atoms.turns).exp()).sum()
     numbers = [
@@ -199,6 +199,7 @@ def _context(window: Window, state: State, nodes: Nodes, settled: int, level: Te
         log_ratio((clutter.floor / window.noise).clamp(0.5, 1e3)),
         log_ratio(level),
         (((nodes.track >= 0).sum(1) + settled) / length).clamp(max=2),
+        *level.new_tensor([float(window.turnover > 0), 2 * window.turnover**0.5]),
     ]
     return torch.stack(torch.broadcast_tensors(*(x.float() for x in columns)), -1)[:, None]
 
@@ -291,6 +292,9 @@ def describe_sides(
     context = _context(window, state, nodes, len(settled.indices), level).expand(
         *features.shape[:3], -1
     )
+    # How far the window goes on across the cut, and whether the side fills its part of it.
+    earlier = torch.stack([slots, len(x) - 1 - slots]).expand_as(neighbours)
+    place = torch.stack([1 / (len(x) - earlier), (length[..., 0] > earlier).float()], -1)
     return Sides(
         seen,
         forecast,
@@ -305,6 +309,6 @@ def describe_sides(
         drift,
         length[..., 0],
         gain,
-        torch.cat([features, context], -1).nan_to_num(0).clamp(-8, 8),
+        torch.cat([features, context, place], -1).nan_to_num(0).clamp(-8, 8),
         neighbours,
     )

@@ -7,46 +7,58 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from uura_torch.layers.receiver.precision import inverted
+from uura_torch.layers.receiver.spectra import Modes
 from uura_torch.layers.receiver.state import Gaussian, State, Tracks, rows_of
 from uura_torch.layers.state import map_tensors
 from uura_torch.maths.matching import best_match
 
 CONTEXT = 3
 """A window's first sub-slots lack their past, so so many stay as the window before decided them."""
+_LOADING = 1e-3
 _LEAST_SHARE = 0.5
 """A row is listed if it is likely to have this share of a message's codewords."""
 
 
-def carried(state: State | None, blank: State, dropped: int) -> State:
-    """``state`` without its first ``dropped`` sub-slots, and with the later ones of ``blank``."""
+def _onward(modes: Modes, spectra: Tensor, known: Gaussian) -> Gaussian:
+    """The channels one sub-slot after the last ``known``, until they are smoothed."""
+    mean, cov = (part[:, -1] for part in known)
+    if not len(mean):
+        return Gaussian(mean[:, None], cov[:, None])
+    prior = modes.covariance(spectra, 2, len(modes.shapes))
+    within, eye = prior[:, 0, :, 0], torch.eye(mean.shape[1]).to(prior)
+    step = prior[:, 1, :, 0] @ inverted(within + _LOADING * spectra.sum((1, 2), True) * eye)
+    return Gaussian((step @ mean)[:, None], (within - step @ (within - cov) @ step.mH)[:, None])
+
+
+def carried(state: State | None, blank: State, dropped: int, length: int) -> State:
+    """``state`` without its first ``dropped`` sub-slots, filled to ``length`` from ``blank``."""
     if state is None:
         return blank
     tracks, clutter, real = state.tracks, state.clutter, blank.clutter.floor.dtype
     kept = len(clutter.floor) - dropped
-    added, size = len(blank.clutter.floor) - kept, blank.clutter.gamma.shape[1]
+    added, size = length - kept, blank.clutter.gamma.shape[1]
     tracks = rows_of(tracks, tracks.present[:, dropped:].any(1))
 
     def moved(x: Tensor, fill: float) -> Tensor:
         return pad(x[:, dropped:], (0, added), value=fill)
 
-    def repeated(x: Tensor) -> Tensor:
-        """The last prediction is the best guess for the new sub-slots, until they are smoothed."""
-        return torch.cat([x[:, dropped:], x[:, -1:].expand(-1, added, -1, -1)], 1).to(
-            real.to_complex()
-        )
-
+    predictions = [Gaussian(*(part[:, dropped:] for part in tracks.prediction))]
+    for _ in range(added):
+        predictions.append(_onward(state.modes, tracks.spectra, predictions[-1]))
     tracks = Tracks(
         moved(tracks.indices, -1),
         moved(tracks.probability, 0).to(real),
         tracks.spectra.to(real),
-        Gaussian(*map(repeated, tracks.prediction)),
+        map_tensors(lambda *parts: torch.cat(parts, 1).to(real.to_complex()), *predictions),
         moved(tracks.energies, 0).to(real),
     )
     gamma = pad(clutter.gamma[dropped:], (0, size - clutter.gamma.shape[1]))
-    gamma = torch.cat([gamma.to(real), blank.clutter.gamma[kept:]])
-    floor = torch.cat([clutter.floor[dropped:].to(real), blank.clutter.floor[kept:]])
+    gamma = torch.cat([gamma.to(real), blank.clutter.gamma[-added:]])
+    floor = torch.cat([clutter.floor[dropped:].to(real), blank.clutter.floor[-added:]])
     clutter = clutter._replace(gamma=gamma, floor=floor, spectrum=clutter.spectrum.to(real))
-    return State(tracks, clutter, state.modes.like(blank.modes), blank.wanted)
+    wanted = pad(state.wanted[dropped:], (0, 0, 0, added), value=-1)
+    return State(tracks, clutter, state.modes.like(blank.modes), wanted)
 
 
 class Rows(NamedTuple):
@@ -114,16 +126,35 @@ class Trail:
     """The first sub-slot of the latest window."""
     latest: Rows | None = None
     """That window's tracks."""
+    promised: int = 0
+    """The first so many rows are never dropped, and keep their places."""
 
-    def moved(self, first: int, tracks: Tracks) -> "Trail":
+    def moved(self, first: int, tracks: Tracks, context: int = CONTEXT) -> "Trail":
         """The trail once the window that starts at ``first`` has these ``tracks``."""
-        past = self.past
-        if first > self.first:
-            past = self.rows().where(slice(None), slice(first + CONTEXT))
-            # Pieces that have ended are only kept while they could still be listed.
-            share = past.probability.sum(1) / past.indices.shape[1]
-            past = past.where((past.indices[:, -1] >= 0) | (share >= _LEAST_SHARE))
-        return replace(self, past=past, first=first, latest=Rows.of(tracks))
+        trail = self.decided(first + context) if first > self.first else self
+        return replace(trail, first=first, latest=Rows.of(tracks))
+
+    def promising(self, most: int | None) -> "Trail":
+        """A first window's trail, with a promise to the rows whose first codeword is likely."""
+        rows = self.rows()
+        likely = rows.probability[:, 0] > 0.5
+        order = (rows.probability.sum(1) * likely).argsort(descending=True, stable=True)
+        return replace(self, latest=rows.where(order), promised=len(likely[likely][:most]))
+
+    def decided(self, count: int) -> "Trail":
+        """The trail with its first ``count`` sub-slots fixed as they stand."""
+        if count <= (0 if self.past is None else self.past.indices.shape[1]):
+            return self
+        past = self.rows().where(slice(None), slice(count))
+        # Pieces that have ended are only kept while they could still be listed.
+        kept = (past.indices[:, -1] >= 0) | (past.probability.sum(1) >= _LEAST_SHARE * count)
+        kept[: self.promised] = True
+        return replace(self, past=past.where(kept))
+
+    def forgetting(self, count: int) -> "Trail":
+        """The trail without its first ``count`` sub-slots, which lie before the window."""
+        past = self.past and self.past.where(slice(None), slice(count, None))
+        return replace(self, past=past, first=self.first - count)
 
     def rows(self) -> Rows:
         """All rows, from the frame's first sub-slot to the latest window's last."""

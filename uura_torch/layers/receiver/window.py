@@ -1,7 +1,7 @@
 """The sub-slots that a layer sees, and their codebooks as one batched operator."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from uura_torch.model.codebook import Codebook, total_energy
+from uura_torch.model.codebook import Codebook, abs2, total_energy
 from uura_torch.model.grid import ResourceGrid
 
 # Ψ⁻¹ loses a digit for each 10 dB. These bound the strongest codeword, and all of them together.
@@ -62,15 +62,29 @@ class Window:
     """``[L]``: the stated noise variance after that scaling."""
     codebooks: tuple[Codebook, ...]
     grid: ResourceGrid | None
+    turnover: float = 0.0
+    """The share of the messages that end in each sub-slot, if devices start at any time."""
 
     @classmethod
-    def of(cls, slots: Sequence[Slot], grid: ResourceGrid | None) -> "Window":
+    def of(
+        cls, slots: Sequence[Slot], grid: ResourceGrid | None, turnover: float = 0.0
+    ) -> "Window":
         """The window of ``slots``, in the least precision that resolves them."""
         single = all(map(_fits_single_precision, slots))
         signals, codebooks, powers = zip(*slots, strict=True)
         y = _padded([y.to(torch.complex64 if single else torch.complex128) for y in signals])
         noise = 1 / y.real.new_tensor(powers)
-        return cls(y * noise.sqrt()[:, None, None], noise, tuple(codebooks), grid)
+        return cls(y * noise.sqrt()[:, None, None], noise, tuple(codebooks), grid, turnover)
+
+    def newest(self) -> "Window":
+        """The last sub-slot alone."""
+        y = self.y[-1:, : self.codebooks[-1].length]
+        return replace(self, y=y, noise=self.noise[-1:], codebooks=self.codebooks[-1:])
+
+    @cached_property
+    def load(self) -> float:
+        """The mean power over the noise."""
+        return float((abs2(self.y.detach()).mean((1, 2)) / self.noise).mean())
 
     @cached_property
     def shared(self) -> bool:

@@ -86,16 +86,14 @@ def _is_sound(listing: Listing, wanted: int | None) -> bool:
     return not (few and listing.frame.floors.mean() > _SUPPRESSIBLE)
 
 
-def stands(listing: Listing) -> bool:
+def stands(listing: Listing, crowd: Crowd) -> bool:
     """Whether a model of channels that change has nothing to add."""
-    crowd = Crowd.of(listing.frame)
     return _users_fit(listing) and (crowd.visible < _FEW * listing.found or crowd.evidence < 0)
 
 
-def load_warning(listing: Listing, wanted: int | None) -> LoadWarning | None:
+def load_warning(listing: Listing, crowd: Crowd, wanted: int | None) -> LoadWarning | None:
     """The warning for a search that stalled among users who drown each other."""
-    crowd, found = Crowd.of(listing.frame), listing.found
-    missing = listing.missing(wanted)
+    found, missing = listing.found, listing.missing(wanted)
     if crowd.evidence >= 0 or missing <= _LOST * (missing + found):
         return None
     level = float(listing.frame.floors.mean())
@@ -112,7 +110,8 @@ def load_warning(listing: Listing, wanted: int | None) -> LoadWarning | None:
 
 def _rows(listing: Listing) -> Rows:
     """The chains that are more likely users' than not, without a codeword where they are absent."""
-    chains, amplitudes = select(listing.chains, listing.evidence > 0), listing.frame.amplitudes
+    likely = listing.evidence > 0
+    chains, amplitudes = select(listing.chains, likely), listing.frame.amplitudes
     x, powers = chains.snapshots, amplitudes.square()
     others = (amplitudes @ x)[:, None] - amplitudes[:, None] * x
     gains = chains.gains(amplitudes)[:, None]
@@ -123,7 +122,7 @@ def _rows(listing: Listing) -> Rows:
     evidence = x.square().sum(-1) - misfit - listing.frame.num_antennas * (powers * spread).log1p()
     present = evidence > _ABSENT
     probability = chains.trust * present
-    probability[:, -1] *= listing.evidence[listing.evidence > 0].sigmoid()
+    probability[:, -1] *= listing.evidence[likely].sigmoid()
     energies = gains * present * (len(powers) / present.sum(1, True).clamp(min=1)) ** 2
     return Rows(chains.indices.where(present, -1), probability.double(), energies.double())
 
@@ -139,14 +138,15 @@ def attempt(
     if (wanted or crowd.users) < _HEAVY and crowd.visible > _VISIBLE * crowd.users:
         return None
     listing = search(slots, frame, wanted, math.ceil(ROUNDS_A_LAYER * depth))
-    overload = load_warning(listing, wanted)
+    left = Crowd.of(listing.frame)
+    overload = load_warning(listing, left, wanted)
     # The few chains of an overloaded frame are mostly pieces, which say nothing of the channels.
-    if not (_is_sound(listing, wanted) and (overload or stands(listing))):
+    if not (_is_sound(listing, wanted) and (overload or stands(listing, left))):
         return None
     rows = _rows(listing)
     gamma = activity(rows, [slot.codebook.size for slot in slots])
     # The count of users too weak to stand out is only good enough where there are very many.
-    missing = listing.missing(wanted) if overload else Crowd.of(listing.frame).visible
+    missing = listing.missing(wanted) if overload else left.visible
     users = max(listing.found + missing, len(rows.indices))
     return Findings(Trail(latest=rows), gamma, users, overload=overload)
 

@@ -1,0 +1,118 @@
+"""The receiver on an endless stream, in which a device may start at any sub-slot."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+
+from uura_torch.decoders.tracking.assembly import Cut, cuts
+from uura_torch.decoders.tracking.watch import Watch
+from uura_torch.detectors.counting import idle_quantile
+from uura_torch.layers.receiver.sliding import Trail
+from uura_torch.layers.receiver.streaming import LAG, Slider
+from uura_torch.layers.receiver.window import Slot
+from uura_torch.model.codebook import abs2
+
+Check = Callable[[Cut], float | None]
+"""By what factor a test of its bits raises a cut's odds, or None if it fails."""
+
+_CONTEXT = 2
+"""So many of a window's first sub-slots stay as the window before decided them."""
+_SURE, _SOONEST = 0.999, 2
+"""A message of this confidence comes out so many sub-slots after its end, and does not wait."""
+_LAST_LAYERS = 4
+"""The most that a stream's last window gets, in place of the pushes that never come."""
+_FALSE_STARTS = 0.02
+"""The share of idle sub-slots that are decoded all the same."""
+_WOKEN = 3
+"""The layers run for so many sub-slots after anything stood out."""
+
+
+def _stands_out(slot: Slot) -> bool:
+    book, count = slot.codebook, slot.y.shape[-1]
+    energy = float(book.correlation_energy(slot.y).max()) / count
+    noise = min(float(abs2(slot.y).mean()), 1.5)
+    return energy > noise * idle_quantile(count, _FALSE_STARTS / book.size)
+
+
+class Listener:
+    """Takes sub-slots, and gives each message at most ``LAG`` sub-slots after its end."""
+
+    def __init__(
+        self,
+        slider: Slider,
+        length: int,
+        min_confidence: float,
+        watch: Watch,
+        check: Check | None = None,
+    ) -> None:
+        self._fresh = self.slider = replace(slider, turnover=1 / length)
+        self.length, self.min_confidence, self._check = length, min_confidence, check
+        self._trail, self._origin, self._awake = Trail(), 0, 0
+        self._delivered: deque[Cut] = deque()
+        self.watch = watch
+
+    @property
+    def count(self) -> int:
+        """Of the sub-slots so far."""
+        return self.slider.count
+
+    def _idle(self, slot: Slot) -> bool:
+        stage = self.slider.stage
+        busy = stage is not None and bool((stage.state.tracks.probability[:, -LAG:] > 0.3).any())
+        self._awake = _WOKEN if _stands_out(slot) else self._awake - 1
+        return not busy and self._awake <= 0
+
+    def _due(self, ended: bool) -> list[Cut]:
+        found: list[Cut] = []
+        known = self._trail.rows(), self._origin, self.length, self.count - LAG - 1
+        for cut in cuts(*known, list(self._delivered)):
+            if any(map(cut.repeats, self._delivered)):
+                continue
+            lag, factor = self.count - cut.end, self._check(cut) if self._check else 1.0
+            last_chance = ended or lag == LAG
+            if factor is None:
+                self.watch.refused += last_chance and cut.confidence > 0.9
+                continue
+            odds = factor * cut.confidence
+            cut = cut._replace(confidence=odds / (odds + 1 - cut.confidence))
+            sure = cut.confidence >= _SURE and (lag >= _SOONEST or factor > 1)
+            if cut.confidence >= self.min_confidence and (sure or last_chance):
+                found.append(cut)
+                self._delivered.append(cut)
+        self.watch.delivered += len(found)
+        while self._delivered and self._delivered[0].end < self._origin:
+            self._delivered.popleft()
+        return found
+
+    def push(self, slot: Slot) -> list[Cut]:
+        """The messages that are finished with this sub-slot."""
+        if self._idle(slot):
+            self.slider = replace(self._fresh, count=self.count + 1)
+            self._trail, self._origin = Trail(), self.count
+            self._delivered.clear()
+            return []
+        slider = self.slider.pushed(slot)
+        assert slider.stage is not None
+        trail = self._trail.moved(slider.first - self._origin, slider.stage.state.tracks, _CONTEXT)
+        # One more sub-slot than the oldest message shows whether that began where it should.
+        spent = min(max(slider.count - LAG - self.length - 2 - self._origin, 0), trail.first)
+        self.slider, self._trail, self._origin = (
+            slider,
+            trail.forgetting(spent),
+            self._origin + spent,
+        )
+        found = self._due(ended=False)
+        self.watch.observe(slider, self._trail.rows())
+        return found
+
+    def flush(self) -> list[Cut]:
+        """The messages that would still have waited, at the end of the stream."""
+        slider, stage = self.slider, self.slider.stage
+        if stage is None:
+            return []
+        for _ in range(_LAST_LAYERS):
+            stage = slider.receiver.stage(stage.window, stage.state, 1, slider.model)
+        self._trail = self._trail.moved(self._trail.first, stage.state.tracks)
+        found = self._due(ended=True)
+        self.watch.conclude()
+        return found

@@ -1,0 +1,52 @@
+"""The receiver on a sliding window: one layer for each sub-slot that arrives."""
+
+from dataclasses import dataclass, replace
+
+from uura_torch.layers.channel_model import ChannelModel
+from uura_torch.layers.receiver.network import Receiver, Stage, Start
+from uura_torch.layers.receiver.observe import continued
+from uura_torch.layers.receiver.sliding import carried
+from uura_torch.layers.receiver.state import State
+from uura_torch.layers.receiver.window import Slot, Window
+from uura_torch.model.grid import ResourceGrid
+
+WINDOW, LAG = 8, 4
+"""A push sees so many sub-slots. It leaves the last ``LAG`` open, and settles the one before."""
+
+
+@dataclass(frozen=True)
+class Slider:
+    """The latest sub-slots of a stream, and the last layer on them. Nothing else is kept."""
+
+    receiver: Receiver
+    grid: ResourceGrid | None
+    turnover: float = 0.0
+    model: ChannelModel | None = None
+    start: Start | None = None
+    slots: tuple[Slot, ...] = ()
+    count: int = 0
+    """Of all the sub-slots so far."""
+    stage: Stage | None = None
+
+    @property
+    def first(self) -> int:
+        """The number of the window's first sub-slot."""
+        return self.count - len(self.slots)
+
+    def _entered(self, window: Window) -> State:
+        """Only the newest sub-slot needs an opening, which starts from the others' spectrum."""
+        newest, before = window.newest(), self.stage and self.stage.state
+        blank = self.receiver.blank(newest, self.start, before)
+        clutter, residual, _ = self.receiver.layer.opening(newest, blank)
+        opened = blank._replace(clutter=clutter)
+        if before is None:
+            return opened
+        state = carried(before, opened, len(self.slots) + 1 - len(window.y), len(window.y))
+        return continued(newest, state, clutter.whitener, residual)
+
+    def pushed(self, slot: Slot) -> "Slider":
+        """The stream one sub-slot later."""
+        slots = (*self.slots, slot)[-WINDOW:]
+        window = Window.of(slots, self.grid, self.turnover)
+        stage = self.receiver.stage(window, self._entered(window), 1, self.model)
+        return replace(self, slots=slots, count=self.count + 1, stage=stage)
