@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from uura_torch.io import load_checkpoint as load_checkpoint
     from uura_torch.io import load_frame as load_frame
     from uura_torch.io import load_frames as load_frames
+    from uura_torch.io import save_checkpoint as save_checkpoint
     from uura_torch.io import save_frame as save_frame
     from uura_torch.io import save_result as save_result
     from uura_torch.model.codebook import Codebook as Codebook
@@ -66,7 +67,15 @@ _EXPORTS = {
     "model.grid": ("ResourceGrid",),
     "model.waveform": ("Ofdm", "encode"),
     "model.messages": ("bits_to_indices", "indices_to_bits", "score"),
-    "io": ("Frame", "load_checkpoint", "load_frames", "load_frame", "save_frame", "save_result"),
+    "io": (
+        "Frame",
+        "load_checkpoint",
+        "load_frames",
+        "load_frame",
+        "save_checkpoint",
+        "save_frame",
+        "save_result",
+    ),
     "evaluation": ("evaluate",),
     "model.scrambling": ("scramble", "unscramble"),
     "model.tree_code": ("TreeCode",),

@@ -34,10 +34,11 @@ def test_a_run_learns_logs_and_exports_a_usable_checkpoint(tmp_path, uura, small
         "validation/p_e_fixed",
         "validation/miss_rate",
     }
-    assert wanted | {f"{name}/layer_03" for name in ("eta", "alpha", "beta", "miss_rate")} <= set(
+    assert wanted | {f"parameters/{name}/layer_03" for name in ("eta", "alpha", "beta")} <= set(
         events.Tags()["scalars"]
     )
-    assert "error_against_depth" in events.Tags()["images"] and events.PluginTagToContent("hparams")
+    cards = sorted([*events.Tags()["scalars"], *events.Tags()["images"]])
+    assert cards[0].startswith("errors/") and events.PluginTagToContent("hparams")
     assert events.Scalars("validation/loss")[-1].value < 0.9 * untrained["validation/loss"]
     learned = weights(tmp_path / "run")
     assert learned["log_factors.beta"].any() and not learned["log_factors.alpha"].any()

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from uura_torch.cli import decoding, encoding, experiments, frames, listening
+from uura_torch.cli import decoding, encoding, experiments, frames, listening, reporting
 from uura_torch.errors import InputError, Interrupted, WorkerError
 from uura_torch.support.version import __version__
 
@@ -31,6 +31,7 @@ for _command in (
     decoding.decode,
     listening.listen,
     *experiments.COMMANDS,
+    reporting.report,
 ):
     uura.add_command(_command)
 

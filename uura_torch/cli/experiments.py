@@ -28,6 +28,10 @@ def _default_out(command: str, config: str) -> str:
     return str(Path("runs", "-".join([command, Path(config).stem, *task])))
 
 
+def _product(config: Any, out: str) -> Path:
+    return Path(out, "model.safetensors" if config.codebook is None else "codebook.npz")
+
+
 def _evaluation_command(config: Any, out: str) -> str:
     """A sweep of the trained model beside its fixed counterpart, on fresh frames."""
     from dataclasses import asdict
@@ -41,6 +45,14 @@ def _evaluation_command(config: Any, out: str) -> str:
     checkpoint = str(Path(out, "model.safetensors"))
     decoders = [fixed, {"name": trained, "options": {"checkpoint": checkpoint}}]
     settings: dict[str, Any] = {"scenario": changes, "decoders": decoders}
+    if config.codebook is not None:
+        books = {"learned": str(_product(config, out)), "gaussian": "gaussian"}
+        books["dft"] = "shuffled_dft" if scenario.grid else "dft"
+        settings["decoders"] = [
+            {"name": "learned", "label": f"{label} codebook", "scenario": {"codebook": book}}
+            for label, book in books.items()
+        ]
+        settings |= {"with_paper": False, "with_genie": False, "target_errors": None}
     if config.channels is not None:
         # The file sets these.
         for size in ("num_active", "num_antennas", "num_slots", "panel", *_OF_A_GRID):
@@ -59,7 +71,7 @@ def _evaluation_command(config: Any, out: str) -> str:
 @click.argument("config")
 @settings_argument
 def train(config: str, settings: tuple[str, ...]) -> None:
-    """Train a decoder. CONFIG is a shipped name or a YAML file; out=DIR resumes."""
+    """Train a decoder or a codebook. CONFIG is a shipped name or a YAML file; out=DIR resumes."""
     from dataclasses import replace
 
     from uura_torch import training
@@ -68,7 +80,8 @@ def train(config: str, settings: tuple[str, ...]) -> None:
     out = str(as_path(typed.out or _default_out("train", config)))
     metrics = training.train(replace(typed, out=out))
     echo_table([{"figure": name, "value": value} for name, value in sorted(metrics.items())])
-    click.echo(f"checkpoint: {Path(out, 'model.safetensors')}\ncurves: {Path(out, 'tensorboard')}")
+    kind = "checkpoint" if typed.codebook is None else "codebook"
+    click.echo(f"{kind}: {_product(typed, out)}\ncurves: {Path(out, 'tensorboard')}")
     click.echo(f"watch: tensorboard --logdir {shlex.quote(str(Path(out, 'tensorboard')))}")
     click.echo(f"evaluate: {_evaluation_command(typed, out)}")
 

@@ -11,7 +11,7 @@ from uura_torch.detectors.spectrum import ChannelFit
 from uura_torch.errors import UuraWarning
 from uura_torch.layers import Trace
 from uura_torch.layers.state import log_gain
-from uura_torch.maths.likelihood import Observation, observe
+from uura_torch.maths.likelihood import Observation, observe_normalised
 from uura_torch.model.codebook import Codebook
 from uura_torch.model.grid import ResourceGrid
 
@@ -32,7 +32,7 @@ class SubSlot(NamedTuple):
 
     def observation(self) -> Observation:
         """The sub-slot as the likelihood sees it."""
-        return observe(self.y, self.codebook)
+        return observe_normalised(self.y, self.codebook)
 
     def codeword_power(self, indices: Tensor | None = None) -> Tensor:
         """γⱼ of a user of gain 1, from the sub-slot's power and each given column's norm."""

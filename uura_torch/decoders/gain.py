@@ -18,7 +18,7 @@ from uura_torch.errors import ConvergenceWarning, UuraWarning
 from uura_torch.layers import Classes, ProximalSolver, Solution
 from uura_torch.layers.state import map_tensors
 from uura_torch.maths.geometry import running_centre
-from uura_torch.maths.likelihood import Observation, observe
+from uura_torch.maths.likelihood import Observation, observe_normalised
 from uura_torch.maths.matching import match_probability, nearest_class, pick
 from uura_torch.model.messages import ERASED
 from uura_torch.support.checks import as_choice, as_flag, as_positive
@@ -104,7 +104,7 @@ class GainDecoder(Decoder[GainState]):
     def step(self, state: GainState | None, slot: SubSlot) -> tuple[GainState, Report]:
         # A batch of one is rounded like a larger one. Large codebooks are faster without the axis.
         y = slot.y[None] if suits(slot.codebook, slot.y.shape[-1]) else slot.y
-        return self._step([state], slot, observe(y, slot.codebook))[0]
+        return self._step([state], slot, observe_normalised(y, slot.codebook))[0]
 
     def step_together(
         self, states: Sequence[GainState | None], slots: Sequence[SubSlot]
@@ -113,7 +113,9 @@ class GainDecoder(Decoder[GainState]):
         alike = all(slot.codebook is first.codebook and slot.power == first.power for slot in slots)
         if len(slots) == 1 or self.trace or not alike:
             return super().step_together(states, slots)
-        return self._step(states, first, observe(torch.stack([s.y for s in slots]), first.codebook))
+        return self._step(
+            states, first, observe_normalised(torch.stack([s.y for s in slots]), first.codebook)
+        )
 
     def _listed(self, gamma: Tensor, observation: Observation) -> list[Tensor]:
         """The codewords that open a class, for each frame."""

@@ -25,7 +25,7 @@ from uura_torch.maths.inverse import (
     log_determinant,
     whiten,
 )
-from uura_torch.maths.likelihood import Observation, observe
+from uura_torch.maths.likelihood import Observation, observe_normalised
 from uura_torch.maths.woodbury import Inverse, forms_and_energy, low_rank
 from uura_torch.model.codebook import VERY_LONG, Codebook, total_energy
 from uura_torch.support.checks import as_choice, as_count, as_positive
@@ -160,7 +160,7 @@ def quick_detection(
 ) -> Tensor:
     """A rough, sparse γ for ``y [n0, M]``: b/a must stand out for a codeword to join."""
     entry_ratio = 1 + entry_deviations / math.sqrt(y.shape[-1])
-    observation, length = observe(y, codebook), codebook.length
+    observation, length = observe_normalised(y, codebook), codebook.length
     if length >= VERY_LONG:
         # A step costs n0·S², so idle codewords must not fill the support.
         rarity = min(_IDLE_ENTRANTS / codebook.size, 0.5)

@@ -10,7 +10,7 @@ from uura_torch.detectors.counting import idle_quantile, significance
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.detectors.spectrum import fit_channels
 from uura_torch.errors import InputError
-from uura_torch.maths.likelihood import observe
+from uura_torch.maths.likelihood import observe_normalised
 from uura_torch.model.codebook import Codebook, abs2
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.slot_codebooks import SlotCodebooks
@@ -37,7 +37,7 @@ def _refusal(reason: str) -> InputError:
 
 def _leftover(y: Tensor, codebook: Codebook, guess: float) -> tuple[float, int]:
     """Energy and number of samples of ``y [n0, M]`` outside the span of the detected codewords."""
-    observation = observe(y / math.sqrt(guess), codebook)
+    observation = observe_normalised(y / math.sqrt(guess), codebook)
     level = idle_quantile(y.shape[-1], min(_FALSE_ALARMS / codebook.size, 0.005))
     active = (significance(MLDetector()(observation), observation) > level).nonzero()[:, 0]
     if len(active) > (1 - _MIN_FREE_SHARE) * codebook.length:

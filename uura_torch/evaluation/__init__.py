@@ -15,7 +15,8 @@ from uura_torch.evaluation.references.ladder import LadderDesign, design_ladder
 from uura_torch.evaluation.references.lone_user import lone_user_ebn0_db, lone_user_error
 from uura_torch.evaluation.references.state_evolution import amp_state_evolution
 from uura_torch.evaluation.references.tracking_genie import tracking_genie_indices
-from uura_torch.evaluation.sweeps.intervals import frame_interval
+from uura_torch.evaluation.rivals.pilots import pilot_scheme
+from uura_torch.evaluation.sweeps.intervals import frame_interval, paired_interval
 from uura_torch.evaluation.sweeps.run import evaluate
 from uura_torch.evaluation.sweeps.schemes import Scheme
 from uura_torch.support.moved import MOVED
@@ -33,6 +34,8 @@ __all__ = [
     "genie_indices",
     "lone_user_ebn0_db",
     "lone_user_error",
+    "paired_interval",
+    "pilot_scheme",
     "predicted_error",
     "swap_probability",
     "tracking_genie_indices",

@@ -9,7 +9,7 @@ from uura_torch.errors import InputError
 from uura_torch.io.annotations import LAYOUT, REQUIRED, Description, layout_of, stated_packet
 from uura_torch.io.opening import is_ours, stored_grid
 from uura_torch.io.readers import is_sigmf, read_variables
-from uura_torch.io.stored_codebooks import default_codebook, load_codebook
+from uura_torch.io.stored_codebooks import codebook_file, default_codebook, load_codebook
 from uura_torch.model.codebook import Codebook
 from uura_torch.model.grid import as_grid
 from uura_torch.model.packet import Packet
@@ -34,7 +34,7 @@ def read_agreement(path: Path | None, given: Mapping[str, Any]) -> Agreement:
     """``given`` has the keywords of ``load_frames``, which replace what the file says."""
     headers, stored = [], None
     if path is not None:
-        is_ours(variables := read_variables(path))
+        is_ours(variables := read_variables(codebook_file(path)))
         headers, stored = [variables] * is_sigmf(path), stored_grid(variables, None)
     description = Description(given, (), headers)
     if not (shape := given.get("grid") or stored) or any(

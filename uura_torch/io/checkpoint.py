@@ -25,6 +25,7 @@ from uura_torch.layers.custom import (
     check_custom,
     steps_of,
 )
+from uura_torch.layers.learned import LearnedDecoder
 from uura_torch.layers.receiver.network import Receiver, ReceiverArchitecture
 from uura_torch.layers.unrolled import Architecture, UnrolledSolver
 from uura_torch.support import limits
@@ -94,9 +95,25 @@ def _described(checkpoint: Checkpoint) -> tuple[dict[str, Tensor], dict[str, Any
     return state, forms, custom
 
 
-def save_checkpoint(path: Path, checkpoint: Checkpoint, config: Mapping[str, Any]) -> None:
-    """Write the weights with the architecture, the training config and the training range."""
-    state, forms, custom = _described(checkpoint)
+def _holding(model: Any) -> Checkpoint:
+    if isinstance(model, LearnedDecoder):
+        return Checkpoint(model.solver, channel_model=model.channel_model)
+    if not isinstance(model, Checkpoint | UnrolledSolver | Receiver):
+        raise InputError(
+            "a checkpoint holds a Receiver, an UnrolledSolver or a LearnedDecoder, not a "
+            f"{type(model).__name__}; of a larger module, pass that part"
+        )
+    return as_checkpoint(model)
+
+
+def save_checkpoint(
+    path: Any, model: Any, config: Mapping[str, Any] | None = None, overwrite: bool = False
+) -> None:
+    """Write a ``Receiver``, an ``UnrolledSolver``, a ``LearnedDecoder`` or a loaded checkpoint.
+
+    ``config`` is any JSON to keep beside the weights.
+    """
+    state, forms, custom = _described(checkpoint := _holding(model))
     # Copies, since safetensors refuses tensors that share their memory.
     weights = {name: value.cpu().contiguous().clone() for name, value in state.items()}
     architecture = json.dumps({**forms, "custom": custom} if custom else forms)
@@ -106,11 +123,20 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint, config: Mapping[str, Any
         "format_version": str(FORMAT_VERSIONS["checkpoint"] if _RECEIVER in forms else 2),
         "architecture": architecture,
         "training_range": json.dumps(checkpoint.training_range),
-        "config": json.dumps(config),
+        "config": json.dumps(config or {}, default=str),
         "sha256": _digest(weights, architecture),
     }
-    with atomic_path(as_path(path)) as temporary:
-        temporary.write_bytes(safetensors.torch.save(weights, notes))
+    data = safetensors.torch.save(weights, notes)
+    if not custom:
+        try:
+            _build(StoredWeights(data, str(path)), {})
+        except InputError as error:
+            raise InputError(
+                f"{path} is not written, since it would not load. A part of your own must be "
+                f"given to the module as custom={{…}}. ({error})"
+            ) from error
+    with atomic_path(as_path(path), overwrite) as temporary:
+        temporary.write_bytes(data)
 
 
 def checkpoint_path(name: Any) -> Path:

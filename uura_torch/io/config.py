@@ -23,6 +23,7 @@ from uura_torch.errors import InputError
 from uura_torch.io.schemas import frozen, mutable
 from uura_torch.io.versions import check_version
 from uura_torch.model.grid import ResourceGrid
+from uura_torch.simulation.codebooks import is_matrix, name_of_codebook
 from uura_torch.support.checks import as_choice
 from uura_torch.support.paths import as_path
 from uura_torch.support.shipped import locate
@@ -116,6 +117,9 @@ def apply_overrides(tree: DictConfig, overrides: Sequence[str]) -> dict[str, Any
             verbatim[key] = value
             continue
         with _explained(repr(override)):
+            if key == "scenario.codebook" and value and os.path.lexists(as_path(value)):
+                OmegaConf.update(tree, key, _conform(value, str, key), merge=False)
+                continue
             parsed = OmegaConf.to_container(OmegaConf.from_dotlist([f"value={value}"]))
             try:
                 OmegaConf.update(tree, key, typing.cast(dict, parsed)["value"], merge=False)
@@ -195,6 +199,13 @@ def to_yaml(settings: Mapping[str, Any]) -> str:
     return OmegaConf.to_yaml(OmegaConf.create(_conform(settings, Any, "")))
 
 
+def _named(codebook: Any) -> Any:
+    """A matrix, or each one of a sweep's list, by its name."""
+    if isinstance(codebook, list | tuple):
+        return list(map(_named, codebook))
+    return name_of_codebook(codebook) if is_matrix(codebook) else codebook
+
+
 def plain(value: Any) -> Any:
     """Settings as OmegaConf takes them: no dataclasses, arrays, tuples, ranges or paths."""
     if isinstance(value, ResourceGrid):
@@ -206,7 +217,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         if isinstance(grid := value.get("grid"), ResourceGrid):
             value = {**value, "subcarrier_spacing_hz": grid.subcarrier_spacing_hz}
-        return {key: plain(item) for key, item in value.items()}
+        return {key: plain(_named(x) if key == "codebook" else x) for key, x in value.items()}
     if isinstance(value, list | tuple | range | ListConfig):
         return [plain(item) for item in value]
     if isinstance(value, np.ndarray | np.generic | Tensor):

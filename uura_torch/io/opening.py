@@ -12,7 +12,7 @@ from uura_torch.io.annotations import PACKET, Description, marks_of, stated_pack
 from uura_torch.io.formats.raw import read_raw, type_of
 from uura_torch.io.formats.streams import DATA, Recording
 from uura_torch.io.readers import check_readable, is_sigmf, read_variables
-from uura_torch.io.stored_codebooks import default_codebook, find_codebooks
+from uura_torch.io.stored_codebooks import codebook_file, default_codebook, find_codebooks
 from uura_torch.io.variables import Variables
 from uura_torch.io.versions import check_version
 from uura_torch.model.grid import ResourceGrid, as_grid
@@ -135,7 +135,7 @@ class Opened:
         )
         self._sources: list[tuple[Variables, str | None]] = [(self.variables, name)]
         if isinstance(given := reading.get("codebook"), str | os.PathLike):
-            self._sources.append((read_variables(as_path(given)), None))
+            self._sources.append((read_variables(codebook_file(as_path(given))), None))
 
         grids = (stored_grid(*source) for source in self._sources)
         grid = reading.get("grid") or next(filter(None, grids), None)

@@ -49,13 +49,23 @@ def _upgraded(stored: Any, schema: Any) -> Any:
     return json.loads(json.dumps(filled))
 
 
-def _check_owner(out: Path, kind: str, identity: Any, schema: type, free: Collection[str]) -> None:
+def _record(out: Path) -> tuple[int, str, Any]:
     try:
         record = json.loads((out / _MARKER).read_text(encoding="utf-8"))
-        version, stored_kind, stored = record["format_version"], record["kind"], record["identity"]
+        found = record["format_version"], record["kind"], record["identity"]
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{out / _MARKER} is damaged or not ours; choose another out=") from error
-    check_version("run", version)
+    check_version("run", found[0])
+    return found
+
+
+def kind_of(out: Path) -> str | None:
+    """The command that wrote a folder, if any did."""
+    return _record(out)[1] if (out / _MARKER).is_file() else None
+
+
+def _check_owner(out: Path, kind: str, identity: Any, schema: type, free: Collection[str]) -> None:
+    version, stored_kind, stored = _record(out)
     if stored_kind == kind:
         stored = {key: value for key, value in _upgraded(stored, schema).items() if key not in free}
     if stored.pop(_CUSTOM_IN_VERSION_2, None):

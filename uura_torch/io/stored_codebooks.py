@@ -8,12 +8,15 @@ import numpy as np
 import torch
 
 from uura_torch.errors import InputError
+from uura_torch.io.atomic import atomic_path
 from uura_torch.io.readers import read_variables
 from uura_torch.io.variables import Variables
 from uura_torch.model.codebook import Codebook, DFTCodebook
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.support.checks import as_count, as_integers
+
+CODEBOOK_FILE = "codebook.npz"
 
 
 def stored_form(codebooks: SlotCodebooks) -> dict[str, Any]:
@@ -107,9 +110,20 @@ def find_codebooks(
     return SlotCodebooks(stored)
 
 
+def codebook_file(path: Path) -> Path:
+    """The file itself, or the one in a folder of ``uura train codebook``."""
+    return path / CODEBOOK_FILE if path.is_dir() else path
+
+
+def save_codebook(path: Path, matrix: torch.Tensor) -> None:
+    """Write ``[n0, 2^J]`` as the frame file's variable, which every release reads."""
+    with atomic_path(path) as temporary:
+        np.savez(temporary, format_version=1, codebook=matrix.numpy(force=True))
+
+
 def load_codebook(path: Path, size: int | None = None) -> Codebook:
     """The one codebook in a file."""
-    codebooks = find_codebooks(read_variables(path), None, size, 0)
+    codebooks = find_codebooks(read_variables(codebook_file(path)), None, size, 0)
     if not codebooks.shared:
         raise InputError(f"{path} has a codebook for each sub-slot, but one for all is needed")
     return codebooks[0]

@@ -1,7 +1,7 @@
 """A solver and a channel model as one differentiable, batched module."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,9 +10,11 @@ from uura_torch.layers.channel_model import ChannelModel
 from uura_torch.layers.forecast import Forecast, to_beams
 from uura_torch.layers.state import Classes, log_gain
 from uura_torch.layers.unrolled import UnrolledSolver
-from uura_torch.maths.likelihood import observe
-from uura_torch.model.codebook import Codebook, abs2
+from uura_torch.maths.likelihood import observe_normalised
+from uura_torch.model.codebook import Codebook, abs2, as_codebook
 from uura_torch.model.messages import indices_to_bits
+from uura_torch.model.signals import as_signal
+from uura_torch.support.checks import as_slot_power, check_slot_power
 
 _SPARE_CANDIDATES = 0.4
 # In nats: the cost of a user that no class follows, and of two classes on one codeword.
@@ -80,18 +82,22 @@ class LearnedDecoder(nn.Module):
         self.solver, self.channel_model = solver, channel_model
 
     def forward(
-        self, y: Tensor, codebook: Codebook, num_active: int, slot_power: Tensor | None = None
+        self, y: Any, codebook: Any, num_active: int, slot_power: Any = None
     ) -> SoftMessages:
         """``y`` is ``[B, L, n0, M]`` in noise units. The layers start from γ = 0."""
+        codebook = as_codebook(codebook, differentiable=True)
+        y = as_signal(y, codebook, "[B, L, n0, M]", range(4, 5), differentiable=True)
+        powers = as_slot_power([1.0] * y.shape[1] if slot_power is None else slot_power, True)
+        check_slot_power(powers, y.shape[1])
+        energy = codebook.energy.to(y.real)
         count = min(num_active, codebook.size)
         width = min(math.ceil(count * (1 + _SPARE_CANDIDATES)), codebook.size)
         precision = next(self.solver.parameters()).dtype
         memory, centres = None, y.real.new_zeros(len(y), count)
         candidates, choices, gammas = [], [], []
         for position, signal in enumerate(y.unbind(1)):
-            observation = observe(signal, codebook)
-            energy = codebook.energy.to(centres) / codebook.mean_energy
-            power = energy * (1 if slot_power is None else float(slot_power[position]))
+            observation = observe_normalised(signal, codebook)
+            power = energy / energy.mean() * powers[position].to(energy)
             classes = Classes(centres, power.log()) if position else None
             iterates = self.solver.iterates(observation.zeros(), observation, classes)
             gamma = iterates[-1].gamma
@@ -121,7 +127,7 @@ class LearnedDecoder(nn.Module):
             choices.append(choice)
             gammas.append(torch.stack([iterate.gamma for iterate in iterates[1:]]))
         return SoftMessages(
-            torch.stack(candidates, 1), torch.stack(choices, 2), torch.stack(gammas, 2)
+            torch.stack(candidates, 1), torch.stack(choices, 2), torch.stack(gammas, 2) / energy
         )
 
     @staticmethod

@@ -10,6 +10,7 @@ from uura_torch.layers.state import Classes, Iterate, StepParameters
 from uura_torch.layers.steps import StitchingProx
 from uura_torch.maths.likelihood import Observation, objective
 from uura_torch.support.checks import as_choice, as_count, as_number, as_positive
+from uura_torch.support.tracing import traced
 
 STEP_RULES = ("fixed", "decay", "backtracking")
 _DECAY = 0.8
@@ -56,6 +57,28 @@ def make_trace(
     return Trace(gamma, dual, torch.stack(values))
 
 
+def for_unit_norms(
+    start: Tensor, observation: Observation, classes: Classes | None
+) -> tuple[Tensor, Observation, Classes | None, Tensor | float]:
+    """A solver's input for columns of norm 1, to which η and α refer; and the factors on γ."""
+    observation, scales = observation.normalised()
+    if scales is None:
+        return start, observation, classes, 1.0
+    if classes is not None:
+        classes = classes._replace(log_power=classes.log_power + scales.log())
+    return start * scales, observation, classes, scales
+
+
+def as_given(solution: Solution, scales: Tensor | float) -> Solution:
+    """The inverse of :func:`for_unit_norms` on a solver's output."""
+    if not isinstance(scales, Tensor):
+        return solution
+    gamma, iterations, converged, trace = solution
+    if trace is not None:
+        trace = Trace(trace.gamma / scales, trace.dual * scales, trace.objective)
+    return Solution(gamma / scales, iterations, converged, trace)
+
+
 class ProximalSolver(nn.Module):
     """Iterate until ‖γᵗ⁺¹ - γᵗ‖² / 2^J < ``tolerance`` (ϖ₂), separately for each frame.
 
@@ -93,12 +116,13 @@ class ProximalSolver(nn.Module):
         trace: bool = False,
     ) -> Solution:
         """Solve P1 from ``start``, ``[..., 2^J]`` in noise units."""
+        start, observation, classes, scales = for_unit_norms(start, observation, classes)
         batch, unit = start.shape[:-1], self.gain_unit
         # Counting gains in another unit is the same as rescaling η, α and ϖ₂.
         step = StepParameters(
             start.new_full((*batch, 1), self.eta * unit**2),
-            start.new_tensor(self.alpha / unit),
-            start.new_tensor(self.beta),
+            start.new_full((), self.alpha / unit),
+            start.new_full((), self.beta),
         )
         iterate = Iterate.start(start)
         history = [iterate]
@@ -119,12 +143,12 @@ class ProximalSolver(nn.Module):
             running = running & ~converged
             if trace:
                 history.append(iterate)
-            if not running.any():
+            if not traced() and not running.any():
                 break
             if self.step_rule == "decay":
                 step = step._replace(size=step.size * _DECAY)
         record = make_trace(history, observation, classes, step) if trace else None
-        return Solution(iterate.gamma, iterations, converged, record)
+        return as_given(Solution(iterate.gamma, iterations, converged, record), scales)
 
     def _backtrack(
         self,
@@ -139,7 +163,7 @@ class ProximalSolver(nn.Module):
             following = self.iteration(iterate, observation, classes, step)
             after = penalised_objective(following.gamma, observation, classes, step)
             rejected = running & ~(after <= before)
-            if not rejected.any():
+            if not traced() and not rejected.any():
                 break
             step = step._replace(size=torch.where(rejected.unsqueeze(-1), step.size / 2, step.size))
         return following, step

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from uura_torch.layers.custom import STEPS, Custom, check_custom
 from uura_torch.layers.iteration import ProximalIteration
-from uura_torch.layers.solver import Solution, make_trace
+from uura_torch.layers.solver import Solution, as_given, for_unit_norms, make_trace
 from uura_torch.layers.state import Classes, Iterate, StepParameters
 from uura_torch.layers.variants import LearnedShrinkage, Momentum, StepMetric
 from uura_torch.maths.likelihood import Observation
@@ -94,6 +94,7 @@ class UnrolledSolver(nn.Module):
         self, start: Tensor, observation: Observation, classes: Classes | None = None
     ) -> list[Iterate]:
         """The start and the output of each layer."""
+        start, observation, classes, scales = for_unit_norms(start, observation, classes)
         history = [Iterate.start(start)]
         ceiling = observation.gain_ceiling().unsqueeze(-1)
         for layer, *step in zip(self.layers, *self.schedule(start.dtype), strict=True):
@@ -101,7 +102,9 @@ class UnrolledSolver(nn.Module):
             if self.architecture.metric:
                 iterate = iterate._replace(gamma=iterate.gamma.clamp(max=ceiling))
             history.append(iterate)
-        return history
+        if not isinstance(scales, Tensor):
+            return history
+        return [Iterate(now / scales, dual * scales, old / scales) for now, dual, old in history]
 
     def forward(
         self,
@@ -111,6 +114,7 @@ class UnrolledSolver(nn.Module):
         trace: bool = False,
     ) -> Solution:
         """Run all layers from ``start``. A frame that turns non-finite falls back on ``start``."""
+        start, observation, classes, scales = for_unit_norms(start, observation, classes)
         history = self.iterates(start, observation, classes)
         gamma = history[-1].gamma
         finite = gamma.sum(-1) < math.inf
@@ -119,4 +123,5 @@ class UnrolledSolver(nn.Module):
             last = StepParameters(*(values[-1] for values in self.schedule(start.dtype)))
             record = make_trace(history, observation, classes, last)
         depth = torch.full_like(finite, len(self.layers), dtype=torch.int64)
-        return Solution(gamma.where(finite.unsqueeze(-1), start), depth, finite, record)
+        gamma = gamma.where(finite.unsqueeze(-1), start)
+        return as_given(Solution(gamma, depth, finite, record), scales)

@@ -4,27 +4,42 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+
+_NODES, _MARGIN = 160, 33.0
+"""The derivative's integral takes so many nodes, up to this many nepers beyond the eigenvalues."""
+
+
+def _log_derivative(matrix: Tensor, direction: Tensor) -> Tensor:
+    """∫ (A + t)⁻¹ E (A + t)⁻¹ dt over t > 0, by the trapezoidal rule in ln t.
+
+    Unlike a formula in the eigenvectors, it has derivatives of its own at repeated eigenvalues.
+    """
+    logs = torch.linalg.eigvalsh(matrix.detach()).log()[..., None]
+    low, high = logs[..., :1, :] - _MARGIN, logs[..., -1:, :] + _MARGIN
+    step, total = (high - low) / _NODES, torch.zeros_like(direction)
+    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    for node in range(_NODES + 1):
+        root = ((low + node * step) / 2).exp()
+        resolvent = torch.linalg.inv(matrix / root + root * eye)
+        total = total + resolvent @ direction @ resolvent
+    return total * step
 
 
 class _HermitianLog(torch.autograd.Function):
-    """Log with the Daleckii-Krein derivative, which stays finite at repeated eigenvalues."""
+    generate_vmap_rule = True
 
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+    def forward(matrix: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh(matrix)
-        ctx.save_for_backward(values, vectors)
         return (vectors * values.log().unsqueeze(-2)) @ vectors.mH
 
     @staticmethod
-    @once_differentiable
+    def setup_context(ctx: Any, inputs: tuple[Tensor], _: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
-        values, vectors = ctx.saved_tensors
-        low = torch.minimum(values.unsqueeze(-1), values.unsqueeze(-2))
-        gap = (values.unsqueeze(-1) - values.unsqueeze(-2)).abs() / low
-        # (ln a - ln b) / (a - b), written so that it tends to 1 / a without cancellation.
-        slopes = torch.where(gap > 0, gap.log1p() / gap, 1.0) / low
-        return vectors @ (slopes * (vectors.mH @ grad @ vectors)) @ vectors.mH
+        return _log_derivative(*ctx.saved_tensors, grad)
 
 
 def _hermitian(matrix: Tensor) -> Tensor:

@@ -10,11 +10,29 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
+from torch.utils._pytree import register_pytree_node
 
-from uura_torch.maths.inverse import factorize, invert, log_determinant, whiten
-from uura_torch.model.codebook import Codebook, total_energy
+from uura_torch.maths.inverse import factorize, invert, invert_plainly, log_determinant, whiten
+from uura_torch.model.codebook import (
+    Codebook,
+    DenseCodebook,
+    DFTCodebook,
+    as_codebook,
+    total_energy,
+)
+from uura_torch.model.scaled import ScaledCodebook
 from uura_torch.model.selective import SelectiveCodebook
+from uura_torch.model.signals import as_signal
+from uura_torch.support.tracing import traced
+
+
+def _childless(codebook: Codebook) -> tuple[list[Any], Codebook]:
+    return [], codebook
+
+
+# As a part of an observation, a codebook is a constant of a program that is exported.
+for _kind in (DFTCodebook, DenseCodebook, ScaledCodebook, SelectiveCodebook):
+    register_pytree_node(_kind, _childless, lambda _, book: book, flatten_with_keys_fn=_childless)
 
 # Ψ⁻¹ loses about one digit per 10 dB of received energy over the noise.
 SINGLE_PRECISION_ENERGY = 5e3
@@ -43,7 +61,13 @@ class Observation(NamedTuple):
 
     def gain_ceiling(self) -> Tensor:
         """Per frame, a bound on any gain: a step far above all that was received has overshot."""
-        return _MAX_GAIN_OVER_ENERGY * self.energy().detach()
+        return _MAX_GAIN_OVER_ENERGY * self.energy()
+
+    def normalised(self) -> tuple["Observation", Tensor | None]:
+        """The same for columns of norm 1, and the factors ``[2^J]`` by which γ then grows."""
+        if not isinstance(self.codebook, ScaledCodebook):
+            return self, None
+        return self._replace(codebook=self.codebook.unit), self.codebook.scales(self.samples)
 
     def solve_each(self, solve: Callable[["Observation"], Tensor]) -> Tensor:
         """γ, ``[..., 2^J]``, from a solver that takes one frame at a time."""
@@ -58,18 +82,29 @@ class Observation(NamedTuple):
         return self.energy() < SINGLE_PRECISION_ENERGY
 
 
-def observe(y: Tensor, codebook: Codebook, correlation: Tensor | None = None) -> Observation:
-    """Wrap ``y``, ``[..., n0, M]`` in noise units. More than n0 antennas are folded into n0.
-
-    ``correlation`` is R, ``[n0, n0]``, for channels that vary within the sub-slot.
-    """
+def observe_normalised(
+    y: Tensor, codebook: Codebook, correlation: Tensor | None = None
+) -> Observation:
+    """:func:`observe` without checks, and with γ for the columns scaled to a norm of 1."""
     if correlation is not None:
         codebook = SelectiveCodebook(codebook, correlation)
     num_antennas = y.shape[-1]
     samples = y * (1 / math.sqrt(num_antennas))
-    if num_antennas > codebook.length and not y.requires_grad:
+    if num_antennas > codebook.length and not (y.requires_grad or traced()):
         samples = torch.linalg.qr(samples.mH, mode="r").R.mH.resolve_conj()
     return Observation(codebook, samples, num_antennas)
+
+
+def observe(y: Any, codebook: Any, correlation: Tensor | None = None) -> Observation:
+    """Wrap ``y``, ``[..., n0, M]`` in noise units. γ refers to the codebook's columns as given.
+
+    ``correlation`` is R, ``[n0, n0]``, for channels that vary within the sub-slot.
+    """
+    codebook = as_codebook(codebook, differentiable=True)
+    y = as_signal(y, codebook, "[..., n0, M]", range(2, 65), differentiable=True)
+    y = y if y.is_complex() else y.to(torch.promote_types(y.dtype, torch.complex64))
+    found = observe_normalised(y, codebook, correlation)
+    return found if codebook.unit_norms else found._replace(codebook=ScaledCodebook(found.codebook))
 
 
 class Statistics(NamedTuple):
@@ -105,14 +140,16 @@ class _Statistics(torch.autograd.Function):
         inverse = invert(gamma, codebook)
         filtered = inverse @ samples
         ctx.codebook = codebook
-        ctx.save_for_backward(gamma, inverse, filtered)
+        ctx.save_for_backward(gamma, samples, inverse, filtered)
         return tuple(statistics_from_inverse(inverse, filtered, codebook))
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad_a: Tensor, grad_b: Tensor) -> tuple[Tensor | None, ...]:
-        gamma, inverse, filtered = ctx.saved_tensors
-        codebook = ctx.codebook
+        (gamma, samples, inverse, filtered), codebook = ctx.saved_tensors, ctx.codebook
+        if torch.is_grad_enabled():
+            # A second derivative is to follow, for which the saved results have no history.
+            inverse = invert_plainly(gamma, codebook)
+            filtered = inverse @ samples
         pulled = inverse @ (codebook.covariance(grad_b) @ filtered)
         cross = pulled @ filtered.mH
         through_a = inverse @ codebook.covariance(grad_a) @ inverse
@@ -127,8 +164,15 @@ class _Statistics(torch.autograd.Function):
 
 
 def statistics(gamma: Tensor, observation: Observation) -> Statistics:
-    """a and b at ``gamma``, ``[..., 2^J]``; differentiable in γ, the samples and R."""
+    """a and b at ``gamma``, ``[..., 2^J]``; differentiable in γ and in the whole observation."""
+    observation, scales = observation.normalised()
+    if scales is not None:
+        expected, measured = statistics(gamma * scales, observation)
+        return Statistics(expected * scales, measured * scales)
     codebook, samples, _ = observation
+    if traced() or codebook.requires_grad:
+        inverse = invert_plainly(gamma, codebook)
+        return statistics_from_inverse(inverse, inverse @ samples, codebook)
     if not (torch.is_grad_enabled() or gamma.is_meta or gamma.any()):
         # A cold start: Ψ is the identity.
         return Statistics(torch.ones_like(gamma), codebook.correlation_energy(samples))
@@ -138,8 +182,9 @@ def statistics(gamma: Tensor, observation: Observation) -> Statistics:
 def gradient(gamma: Tensor, observation: Observation) -> Tensor:
     """∇f(γ) = a - b. Without autograd the difference is taken first, which saves one transform."""
     codebook, samples, _ = observation
-    inputs = gamma, samples, codebook.correlation
-    if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs):
+    inputs = gamma, samples, codebook, codebook.correlation
+    recorded = torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
+    if recorded or traced() or isinstance(codebook, ScaledCodebook):
         return statistics(gamma, observation).gradient
     inverse = invert(gamma, codebook)
     filtered = inverse @ samples

@@ -12,6 +12,7 @@ from torch import Tensor
 from uura_torch.errors import InputError
 from uura_torch.support import limits
 from uura_torch.support.checks import as_count, as_integers, as_tensor
+from uura_torch.support.tracing import traced
 
 # From this size on, a few columns give C diag(γ) Cᴴ sooner than an FFT does.
 _LONG_FFT = 2**15
@@ -29,6 +30,11 @@ def abs2(x: Tensor) -> Tensor:
 def total_energy(x: Tensor) -> Tensor:
     """Σ|x|² over the last two axes of a complex tensor."""
     return torch.view_as_real(x.resolve_conj()).square().sum((-3, -2, -1))
+
+
+def _constant(gamma: Tensor) -> bool:
+    """Whether its zeros may be skipped."""
+    return not (gamma.requires_grad or traced())
 
 
 class Modes(NamedTuple):
@@ -57,8 +63,8 @@ class Codebook(ABC):
 
     correlation: Tensor | None = None
     """The channels' correlation over the rows, ``[n0, n0]``; None for flat fading."""
-    concentration = 1.0
-    """Σ share² over the modes. γⱼaⱼ sums over all modes, and this scales it back to that of one."""
+    unit_norms = True
+    """Whether all columns are known to have the norm 1, whatever becomes of them in training."""
 
     def __init__(self, length: int, size: int) -> None:
         if size < 2:
@@ -85,7 +91,19 @@ class Codebook(ABC):
     @cached_property
     def mean_energy(self) -> float:
         """The mean squared norm of the columns as given."""
-        return float(self.energy.mean())
+        return float(self.energy.detach().mean())
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether a gradient is to reach the entries."""
+        return self.energy.requires_grad
+
+    @cached_property
+    def concentration(self) -> float:
+        """Σ share² over the modes. γⱼaⱼ sums over all modes, and this scales it back to one."""
+        if self.correlation is None:
+            return 1.0
+        return float(total_energy(self.correlation.detach() + 0j)) / self.length**2
 
     @cached_property
     def equal_norms(self) -> bool:
@@ -139,6 +157,8 @@ class Codebook(ABC):
 
     def _table(self, key: tuple[Any, ...], build: Callable[[], Tensor]) -> Tensor:
         if key not in self._tables:
+            if traced():
+                return build()
             # A table first built during validation must stay usable by autograd afterwards.
             with torch.inference_mode(False):
                 self._tables[key] = build().clone()
@@ -223,7 +243,7 @@ class DFTCodebook(Codebook):
         return self._table(("folded lags", device), build)
 
     def covariance(self, gamma: Tensor) -> Tensor:
-        if self.size >= _LONG_FFT and gamma.ndim == 1 and not gamma.requires_grad:
+        if self.size >= _LONG_FFT and gamma.ndim == 1 and _constant(gamma):
             support = gamma.nonzero()[:, 0]
             if len(support) * self.length**2 < _PRODUCTS_PER_FFT_POINT * self.size:
                 words = self.columns(support, gamma.dtype.to_complex()).mT
@@ -285,29 +305,40 @@ class DFTCodebook(Codebook):
 
 
 class DenseCodebook(Codebook):
-    """Any ``[n0, 2^J]`` matrix without a zero column."""
+    """Any ``[n0, 2^J]`` matrix without a zero column.
+
+    A matrix that requires grad is read anew by each call that is given the codebook, so an
+    optimiser may change it in place.
+    """
+
+    _source: Tensor | None = None
 
     def __init__(self, matrix: Any) -> None:
-        matrix = as_tensor("codebook", matrix)
+        matrix = as_tensor("codebook", matrix, differentiable=True)
         if matrix.ndim != 2:
             raise InputError(f"the codebook must have shape [n0, 2^J], got {list(matrix.shape)}")
         super().__init__(*matrix.shape)
         limits.check_bytes("the dense codebook", 16 * matrix.numel())
         words = matrix.to("cpu", torch.complex128).mT.contiguous()
-        self.energy = abs2(words).sum(-1)
-        if self.energy.min() == 0:
-            raise InputError(f"codebook column {int(self.energy.argmin())} is zero")
-        if not self.energy.isfinite().all():
-            raise InputError("the codebook's entries are too large to square")
+        self.energy, self.unit_norms = abs2(words).sum(-1), False
+        if not traced():
+            if self.energy.min() == 0:
+                raise InputError(f"codebook column {int(self.energy.argmin())} is zero")
+            if not self.energy.isfinite().all():
+                raise InputError("the codebook's entries are too large to square")
+            self.unit_norms = not matrix.requires_grad and bool(
+                (self.energy - 1).abs().max() < 1e-12
+            )
         self._unit_words = words / self.energy.sqrt()[:, None]
+        self._source = matrix if matrix.requires_grad else None
 
     def _words(self, device: torch.device, dtype: torch.dtype) -> Tensor:
         """Cᵀ, with each codeword contiguous."""
         return self._table((device, dtype), lambda: self._unit_words.to(device, dtype))
 
     def covariance(self, gamma: Tensor) -> Tensor:
-        words = self._words(gamma.device, gamma.dtype.to_complex())
-        if not gamma.requires_grad:
+        words = self._words(gamma.device, torch.promote_types(gamma.dtype, torch.complex64))
+        if _constant(gamma):
             used = gamma.reshape(-1, self.size).ne(0).any(0).nonzero()[:, 0]
             words, gamma = words[used], gamma[..., used]
         return (words * gamma.unsqueeze(-1)).mT @ words.conj()
@@ -328,12 +359,20 @@ class DenseCodebook(Codebook):
         return torch.view_as_real(products).square().sum((-2, -1))
 
 
-def as_codebook(codebook: Any) -> Codebook:
-    """Accept a codebook or a plain matrix. A matrix that is a partial DFT takes the FFT path."""
+def as_codebook(codebook: Any, differentiable: bool = False) -> Codebook:
+    """Accept a codebook or a plain matrix. A matrix that is a partial DFT takes the FFT path.
+
+    If it is to be ``differentiable``, a gradient reaches a matrix that requires one.
+    """
+    if isinstance(codebook, DenseCodebook) and codebook._source is not None:
+        codebook = codebook._source
     if isinstance(codebook, Codebook):
         return codebook
-    dense = DenseCodebook(codebook)
-    return (dense.size.bit_count() == 1 and _recognise_dft(dense)) or dense
+    dense = DenseCodebook(as_tensor("codebook", codebook, differentiable))
+    dense._source = None
+    if dense.requires_grad or traced() or dense.size.bit_count() != 1:
+        return dense
+    return _recognise_dft(dense) or dense
 
 
 def _recognise_dft(dense: DenseCodebook) -> DFTCodebook | None:
@@ -350,5 +389,5 @@ def _recognise_dft(dense: DenseCodebook) -> DFTCodebook | None:
     for chunk in torch.arange(dense.size).split(1024):
         if abs2(dft.columns(chunk) - dense.columns(chunk)).max() * dense.length > 1e-11:
             return None
-    dft.energy = dense.energy
+    dft.energy, dft.unit_norms = dense.energy, dense.unit_norms
     return dft

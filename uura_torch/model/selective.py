@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from uura_torch.model.codebook import Codebook, Modes, total_energy
+from uura_torch.model.codebook import Codebook, Modes
 
 
 class SelectiveCodebook(Codebook):
@@ -18,10 +18,8 @@ class SelectiveCodebook(Codebook):
 
     def __init__(self, flat: Codebook, correlation: Tensor) -> None:
         super().__init__(flat.length, flat.size)
-        self._flat, self.energy = flat.flat, flat.energy
+        self._flat, self.energy, self.unit_norms = flat.flat, flat.energy, flat.unit_norms
         self.correlation: Tensor = correlation
-        if not correlation.is_meta:
-            self.concentration = float(total_energy(correlation.detach() + 0j)) / flat.length**2
 
     @property
     def flat(self) -> Codebook:

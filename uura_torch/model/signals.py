@@ -21,8 +21,7 @@ def as_signal(
     y: Any, codebook: Codebook, layout: str, ranks: range, differentiable: bool = False
 ) -> Tensor:
     """Check that ``y`` is finite, ends in ``[n0, M]`` and has a number of axes in ``ranks``."""
-    signal = as_tensor("y", y)
-    signal = y if differentiable and isinstance(y, Tensor) and y.requires_grad else signal
+    signal = as_tensor("y", y, differentiable)
     if signal.ndim not in ranks:
         raise InputError(f"y must have shape {layout}, got {list(signal.shape)}")
     if signal.shape[-2] != codebook.length:

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from uura_torch.errors import InputError
 from uura_torch.model.codebook import Codebook, as_codebook
 
@@ -15,11 +18,12 @@ def _is_matrix(item: Any) -> bool:
 class SlotCodebooks:
     """Accepts a codebook, a matrix, or a list of either with one entry per sub-slot."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: Any, differentiable: bool = False) -> None:
         self.shared = not (isinstance(given, list | tuple) and given and _is_matrix(given[0]))
         entries = [given] if self.shared else given
         # The same matrix given twice stays one codebook, with one set of tables.
-        distinct = {key: as_codebook(entry) for key, entry in {id(e): e for e in entries}.items()}
+        distinct = {id(entry): entry for entry in entries}
+        distinct = {key: as_codebook(entry, differentiable) for key, entry in distinct.items()}
         self.all = [distinct[id(entry)] for entry in entries]
 
     def __getitem__(self, position: int) -> Codebook:
@@ -37,6 +41,11 @@ class SlotCodebooks:
         """A sub-slot's power over the first one's at power 1, the columns' norms included."""
         norms = self[position].mean_energy / self[0].mean_energy
         return norms * (1.0 if slot_power is None else float(slot_power[position]))
+
+    def powers(self, num_slots: int, slot_power: Tensor | None) -> Tensor:
+        """:meth:`power` of all sub-slots, with its gradient."""
+        norms = torch.stack([self[n].energy.mean() for n in range(num_slots)])
+        return norms / norms[0] * (1 if slot_power is None else slot_power.cpu())
 
     def check_count(self, num_slots: int) -> None:
         """Refuse codebooks that are given for another number of sub-slots."""

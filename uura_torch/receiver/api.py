@@ -10,7 +10,7 @@ from uura_torch.decoders.result import Result
 from uura_torch.detectors.mismatch import real_valued
 from uura_torch.detectors.spectrum import fit_channels
 from uura_torch.errors import InputError
-from uura_torch.maths.likelihood import observe
+from uura_torch.maths.likelihood import observe_normalised
 from uura_torch.model.codebook import as_codebook
 from uura_torch.model.grid import ResourceGrid, as_grid
 from uura_torch.model.signals import as_signal, real_dtype, to_noise_units
@@ -166,5 +166,7 @@ def detect(
             scaled, used = to_noise_units(slots[first : first + chunk], noise_var)
             notify(real_valued(scaled))
             seen = fit_channels(scaled[0], codebook, grid).codebook if grid else codebook
-            gamma[first : first + chunk] = run(observe(scaled, seen)) * used[:, None] / energy
+            gamma[first : first + chunk] = (
+                run(observe_normalised(scaled, seen)) * used[:, None] / energy
+            )
     return gamma.view(*signal.shape[:-2], codebook.size)

@@ -18,7 +18,7 @@ from uura_torch.layers.receiver.spectra import Modes
 from uura_torch.layers.receiver.window import Window
 from uura_torch.layers.skipping import solve_skipping
 from uura_torch.layers.state import map_tensors
-from uura_torch.maths.likelihood import Observation, observe
+from uura_torch.maths.likelihood import Observation, observe_normalised
 from uura_torch.support.checks import as_choice
 from uura_torch.support.notices import collect, notify
 
@@ -145,7 +145,9 @@ def _detected(solver: UnrolledSolver | None, window: Window, modes: Modes) -> Te
         gamma, window.y, window.codebooks, window.noise, window.energy, strict=True
     ):
         correlation = None if modes.correlation is None else modes.correlation.to(torch.complex128)
-        seen = observe((y[: book.length] * noise.rsqrt()).to(torch.complex128), book, correlation)
+        seen = observe_normalised(
+            (y[: book.length] * noise.rsqrt()).to(torch.complex128), book, correlation
+        )
         with collect():
             found = (
                 MLDetector()(seen)

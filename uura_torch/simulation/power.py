@@ -30,6 +30,9 @@ def _budget_db(scenario: Scenario, loss_db: Tensor, error: Tensor) -> Tensor:
     grid = scenario.resource_grid
     seconds = grid.num_symbols / grid.subcarrier_spacing_hz if grid else scenario.slot_duration_s
     noise_dbm = _THERMAL_NOISE_DBM_PER_HZ + scenario.noise_figure_db - 10 * math.log10(seconds)
+    if scenario.noise_dbm is not None:
+        uses = sum(scenario.slot_sizes[1]) / scenario.num_slots
+        noise_dbm = scenario.noise_dbm - 10 * math.log10(uses)
     return sent_dbm - loss_db - noise_dbm
 
 

@@ -3,19 +3,24 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from uura_torch.errors import InputError
-from uura_torch.model.codebook import Codebook, DenseCodebook, DFTCodebook, abs2
+from uura_torch.model.codebook import Codebook
 from uura_torch.model.frame_format import FrameFormat, design_frame, dft_codebooks
 from uura_torch.model.grid import ResourceGrid, as_grid
 from uura_torch.model.tree_code import TreeCode
+from uura_torch.simulation.codebooks import (
+    DRAWN,
+    drawn_codebook,
+    name_of_codebook,
+    own_codebook,
+    remember,
+)
 from uura_torch.simulation.panel import as_panel
-from uura_torch.simulation.seeds import generator_for
 from uura_torch.support import limits
 from uura_torch.support.checks import (
     as_choice,
@@ -36,7 +41,6 @@ _CHOICES = {
     "power": ("equal", "cell", "fractional", "ladder", "uniform", *LINK_BUDGETS),
     "channel": ("rayleigh", "ula", "rician", *WITH_PATHS),
     "array": ("linear", "shuffled", "distributed"),
-    "codebook": ("dft", "shuffled_dft", "gaussian", "random_phase"),
 }
 _COUNTS = {
     "num_active": (0, limits.MAX_USERS),
@@ -74,6 +78,7 @@ _RANGES = {
     "transmit_power_dbm": (-200, 200),
     "noise_figure_db": (0, 200),
     "shadowing_db": (0, 30),
+    "noise_dbm": (-300, 200),
     "open_loop_target_dbm": (-300, 200),
     "open_loop_share": (0, 1),
     "open_loop_error_db": (0, 100),
@@ -86,8 +91,11 @@ _POSITIVE = (
     "carrier_hz",
     "slot_duration_s",
     "subcarrier_spacing_hz",
+    "area_m",
+    "access_point_height_m",
+    "shadowing_distance_m",
 )
-_PAPER_LENGTH, _PAPER_ANTENNAS = 100, 32
+_PAPER_LENGTH, _PAPER_ANTENNAS, _PAPER_BITS = 100, 32, 12
 _MAX_CONVERTER_BITS = 16
 
 
@@ -98,7 +106,7 @@ class Scenario:
     num_active: int = 50
     num_antennas: int = _PAPER_ANTENNAS
     codeword_length: int = _PAPER_LENGTH
-    num_bits: int = 12
+    num_bits: int = _PAPER_BITS
     num_slots: int = 8
     noise_var: float = 1.0
 
@@ -122,7 +130,8 @@ class Scenario:
     sector_deg: float = 60.0
     rician_k_db: float = 10.0
 
-    codebook: str = "dft"
+    codebook: Any = "dft"
+    """A kind, a file or a matrix. The last is turned into a name."""
     codebook_seed: int = 0
     parity: list[int] | None = None
 
@@ -168,7 +177,18 @@ class Scenario:
     """Messages that start in each sub-slot, on average. It takes the place of ``num_active``."""
     arrival_slots: int = 64
 
+    access_points: int | None = None
+    """A square number of them share the ``num_antennas``, in place of one array."""
+    area_m: float = 550.0
+    access_point_height_m: float = 13.35
+    shadowing_distance_m: float = 9.0
+    noise_dbm: float | None = None
+    """The noise in the whole band, in place of what follows from ``noise_figure_db``."""
+
     def __post_init__(self) -> None:
+        object.__setattr__(self, "codebook", name_of_codebook(self.codebook))
+        if self.codebook not in DRAWN:
+            self._adopt_codebook()
         if self.grid is not None:
             self._adopt_grid()
         if self.panel is not None:
@@ -205,7 +225,51 @@ class Scenario:
             object.__setattr__(self, "power_levels", levels)
         if (code := self.tree_code()) is not None:
             object.__setattr__(self, "parity", code.parity)
+        if self.access_points is not None:
+            self._adopt_access_points()
         self._check_combinations()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self._own is not None:
+            remember(self.codebook, self._own)
+
+    @property
+    def _own(self) -> Codebook | None:
+        return vars(self).get("own codebook")
+
+    def _adopt_codebook(self) -> None:
+        """It brings its own n0 and J, and travels with the scenario."""
+        vars(self)["own codebook"] = book = own_codebook(self.codebook)
+        if self.has_own_codebooks:
+            raise InputError(
+                "a codebook of your own serves all sub-slots, so leave out their sizes"
+            )
+        sizes = {"codeword_length": (book.length, _PAPER_LENGTH)}
+        if self.num_devices is None:
+            sizes["num_bits"] = book.num_bits, _PAPER_BITS
+        else:
+            sizes["num_devices"] = book.size, book.size
+        for name, (size, usual) in sizes.items():
+            if getattr(self, name) not in (size, usual):
+                raise InputError(
+                    f"the codebook {self.codebook!r} is {book.length} x {book.size}, but {name} is "
+                    f"{getattr(self, name)}"
+                )
+            object.__setattr__(self, name, size)
+        if self.grid is not None:
+            as_grid(self.grid, book.length)
+
+    def _adopt_access_points(self) -> None:
+        count = as_count("access_points", self.access_points, 1, limits.MAX_ANTENNAS)
+        object.__setattr__(self, "access_points", count)
+        if math.isqrt(count) ** 2 != count or self.num_antennas % count:
+            raise InputError(
+                f"access_points must be a square number that divides num_antennas, got {count} "
+                f"for {self.num_antennas} antennas"
+            )
+        if (self.channel, self.array) != ("rayleigh", "linear"):
+            raise InputError("access_points set the channels' levels: leave out channel and array")
 
     def _adopt_grid(self) -> None:
         length = as_count("codeword_length", self.codeword_length)
@@ -296,7 +360,7 @@ class Scenario:
         if self.channel in ("rician", *WITH_PATHS) and self.speed_kmh is None:
             raise InputError(f"channel {self.channel!r} needs speed_kmh (0 for a static channel)")
         for bits, length in set(zip(*self.slot_sizes, strict=True)):
-            if self.codebook.endswith("dft") and length > (size := self.num_devices or 2**bits):
+            if self.codebook in DRAWN[:2] and length > (size := self.num_devices or 2**bits):
                 raise InputError(f"a {size}-point DFT has no {length} distinct rows")
         if self.power == "ladder" and self.ladder_step_db * (self.num_active - 1) > 1000:
             raise InputError("the ladder spans over 1000 dB: lower ladder_step_db or num_active")
@@ -321,7 +385,7 @@ class Scenario:
         elements = 1 if self.grid is None else self.codeword_length
         rows = self.codeword_length + self.num_active * elements + self.num_interferers
         limits.check_bytes("one frame", 16 * self.num_slots * rows * self.num_antennas)
-        if not self.codebook.endswith("dft"):
+        if self.codebook in DRAWN[2:]:
             limits.check_bytes("the dense codebook", 16 * self.codeword_length * self.codebook_size)
 
     def settings(self, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -331,6 +395,8 @@ class Scenario:
             del fields["codeword_length"]
         if changes.get("panel") is not None:
             del fields["num_antennas"]
+        if self._own is not None:
+            remember(self.codebook, self._own)
         return {**fields, **changes}
 
     @property
@@ -390,24 +456,13 @@ class Scenario:
             if self.codebook == "dft":
                 return list(dft_codebooks(*self.slot_sizes, self.codebook_seed))
             sizes = zip(*self.slot_sizes, strict=True)
-            return [_codebook(self.codebook, n, 2**bits, self.codebook_seed) for bits, n in sizes]
-        return _codebook(
+            return [
+                drawn_codebook(self.codebook, n, 2**bits, self.codebook_seed) for bits, n in sizes
+            ]
+        return self._own or drawn_codebook(
             self.codebook, self.codeword_length, self.codebook_size, self.codebook_seed
         )
 
     def tree_code(self) -> TreeCode | None:
         """The outer code, if ``parity`` asks for one."""
         return None if self.parity is None else TreeCode(self.num_bits, self.parity)
-
-
-@lru_cache(maxsize=4)
-def _codebook(kind: str, length: int, size: int, seed: int) -> Codebook:
-    generator = generator_for("codebook", seed)
-    if kind == "dft":
-        return DFTCodebook.random(length, size, generator)
-    if kind == "shuffled_dft":
-        return DFTCodebook(torch.randperm(size, generator=generator)[:length], size)
-    matrix = torch.randn(length, size, dtype=torch.complex128, generator=generator)
-    if kind == "random_phase":
-        matrix = matrix.sgn()
-    return DenseCodebook(matrix / abs2(matrix).sum(0).sqrt())

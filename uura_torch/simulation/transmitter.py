@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from uura_torch.errors import InputError
 from uura_torch.model.codebook import Codebook
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.messages import bits_to_indices
 from uura_torch.model.slot_codebooks import SlotCodebooks
+from uura_torch.simulation.cell_free import at_access_points
 from uura_torch.simulation.channels import draw_drop, working_bytes
 from uura_torch.simulation.draws import complex_normal
 from uura_torch.simulation.impairments import (
@@ -24,7 +26,7 @@ from uura_torch.simulation.impairments import (
 )
 from uura_torch.simulation.paths import fft_size, through_time
 from uura_torch.simulation.power import budget_gains, draw_gains
-from uura_torch.simulation.scenario import Scenario
+from uura_torch.simulation.scenario import LINK_BUDGETS, Scenario
 from uura_torch.support import limits
 from uura_torch.support.checks import (
     as_integers,
@@ -35,6 +37,7 @@ from uura_torch.support.checks import (
     check_slot_power,
 )
 from uura_torch.support.memory import explained_memory, require_memory
+from uura_torch.support.tracing import traced
 
 _MOST_PATHS = 24
 
@@ -91,10 +94,11 @@ def transmit(
 
     The channels are ``[L, K, M]``, or ``[L, n0, K, M]`` if they vary within a sub-slot. With a
     list of codebooks, y is a list too. It is computed on the CPU, and lies where the channels do.
+    Its gradient reaches a dense codebook, the gains, the channels and ``slot_power``.
     """
-    codebooks = SlotCodebooks(codebook)
-    indices, gains = as_integers("indices", indices).cpu(), as_real("gains", gains).cpu()
-    channels = as_tensor("channels", channels).to(torch.complex128)
+    codebooks = SlotCodebooks(codebook, differentiable=True)
+    indices, gains = as_integers("indices", indices).cpu(), as_real("gains", gains, True).cpu()
+    channels = as_tensor("channels", channels, True).to(torch.complex128)
     _check_generator(generator)
     sizes = torch.tensor([each.size for each in codebooks.all])
     if indices.ndim == 2:
@@ -102,12 +106,12 @@ def transmit(
     if indices.ndim != 2 or ((indices < 0) | (indices >= sizes)).any():
         raise InputError(f"indices must have shape [K, L] and lie in 0..{int(sizes.max()) - 1}")
     num_active, num_slots = indices.shape
-    if gains.shape != (num_active,) or (gains < 0).any():
+    if gains.shape != (num_active,) or (not traced() and (gains < 0).any()):
         raise InputError(f"gains must be {num_active} non-negative numbers, one per user")
     _check_channels(channels, num_slots, max(each.length for each in codebooks.all), num_active)
-    power = as_slot_power([1.0] * num_slots if slot_power is None else slot_power).cpu()
+    power = as_slot_power([1.0] * num_slots if slot_power is None else slot_power, True).cpu()
     check_slot_power(power, num_slots)
-    signal = _superpose(indices, power[:, None] * gains, channels.cpu(), codebooks)
+    signal = _superpose(indices, power[:, None].sqrt() * gains.sqrt(), channels.cpu(), codebooks)
     noise_std = math.sqrt(as_number("noise_var", noise_var, 0))
     y = signal + noise_std * complex_normal(generator, *signal.shape)
     return _cut(y.to(channels.device), codebooks)
@@ -139,9 +143,9 @@ def _check_channels(
         )
 
 
-def _words(codebook: Codebook, sent: Tensor, power: Tensor) -> Tensor:
-    """The codewords ``sent [K]`` as they arrive at ``power [K]``, ``[n0, K]``."""
-    return codebook.columns(sent) * (power * codebook.energy[sent]).sqrt()
+def _words(codebook: Codebook, sent: Tensor, amplitudes: Tensor) -> Tensor:
+    """The codewords ``sent [K]`` as they arrive with ``amplitudes [K]``, ``[n0, K]``."""
+    return codebook.columns(sent) * (amplitudes * codebook.energy[sent].sqrt())
 
 
 def _faded(symbols: Tensor, fading: Tensor) -> Tensor:
@@ -151,17 +155,16 @@ def _faded(symbols: Tensor, fading: Tensor) -> Tensor:
 
 
 def _superpose(
-    indices: Tensor, power: Tensor, channels: Tensor, codebooks: SlotCodebooks
+    indices: Tensor, amplitudes: Tensor, channels: Tensor, codebooks: SlotCodebooks
 ) -> Tensor:
-    """The signal of users received at ``power [L, K]``, with zeros up to the longest n0."""
-    longest = max(each.length for each in codebooks.all)
-    signal = channels.new_zeros(len(power), longest, channels.shape[-1])
+    """The signal of users with ``amplitudes [L, K]``, and zeros up to the longest n0."""
+    longest, slots = max(each.length for each in codebooks.all), []
     for position, (sent, fading) in enumerate(zip(indices.T, channels, strict=True)):
-        codebook = codebooks[position]
-        rows = slice(codebook.length)
-        words = _words(codebook, sent, power[position])
-        signal[position, rows] = _faded(words, fading if fading.ndim == 2 else fading[rows])
-    return signal
+        book = codebooks[position]
+        words = _words(book, sent, amplitudes[position])
+        signal = _faded(words, fading if fading.ndim == 2 else fading[: book.length])
+        slots.append(pad(signal, (0, 0, 0, longest - book.length)))
+    return torch.stack(slots)
 
 
 def _draw_bits(scenario: Scenario, generator: torch.Generator) -> Tensor:
@@ -216,13 +219,14 @@ def _draw_link(
     if channels.ndim == 4 and scenario.grid is None:
         raise InputError("channels of shape [L, n0, K, M] need the scenario's grid, such as 12x8")
     clocks, in_time = draw_clocks(scenario, generator), None
-    if paths is not None and paths.loss_db is not None:
-        gains = budget_gains(scenario, paths.loss_db, generator)
+    loss_db, device, channels = paths and paths.loss_db, channels.device, channels.cpu()
+    if scenario.access_points is not None and scenario.num_active:
+        channels, loss_db = at_access_points(scenario, channels, generator)
+    if loss_db is not None and scenario.power in LINK_BUDGETS:
+        gains = budget_gains(scenario, loss_db, generator)
     if paths is not None and scenario.time_samples:
         in_time = partial(through_time, scenario, paths, *clocks)
-    return _Link(
-        gains, with_clock_errors(channels.cpu(), *clocks, scenario), in_time, channels.device
-    )
+    return _Link(gains, with_clock_errors(channels, *clocks, scenario), in_time, device)
 
 
 def _used_rows(scenario: Scenario) -> Tensor:
@@ -273,14 +277,14 @@ def _arrivals(scenario: Scenario, generator: torch.Generator) -> tuple[Scenario,
 
 
 def _signal(
-    indices: Tensor, power: Tensor, link: _Link, codebooks: SlotCodebooks, users: Tensor | None
+    indices: Tensor, amplitudes: Tensor, link: _Link, codebooks: SlotCodebooks, users: Tensor | None
 ) -> Tensor:
-    """That of all users, or of those in the mask ``users``, at ``power [L, K]``."""
+    """That of all users, or of those in the mask ``users``, with ``amplitudes [L, K]``."""
     if link.in_time is None:
         own = slice(None) if users is None else users
-        return _superpose(indices[own], power[:, own], link.channels[..., own, :], codebooks)
-    books = (codebooks[position] for position in range(len(power)))
-    words = map(_words, books, indices.T, power if users is None else power * users)
+        return _superpose(indices[own], amplitudes[:, own], link.channels[..., own, :], codebooks)
+    books = (codebooks[position] for position in range(len(amplitudes)))
+    words = map(_words, books, indices.T, amplitudes if users is None else amplitudes * users)
     return link.in_time(torch.stack(list(words)))
 
 
@@ -289,14 +293,19 @@ def noise_free(
     generator: torch.Generator,
     channels: Any = None,
     messages: Callable[[Scenario, torch.Generator], Tensor] = draw_indices,
+    codebook: Any = None,
 ) -> tuple[SimulatedFrame, torch.device]:
-    """A frame on the CPU, whose ``y`` is the users' signal alone; and where ``channels`` lay."""
+    """A frame on the CPU, whose ``y`` is the users' signal alone; and where ``channels`` lay.
+
+    A ``codebook`` takes the place of the scenario's, and gets a gradient.
+    """
     scenario, first_slots = _arrivals(scenario, generator)
     check_simulation(scenario)
     gains, indices = draw_gains(scenario, generator), messages(scenario, generator)
     link = _draw_link(scenario, generator, gains, channels)
-    codebooks, power = SlotCodebooks(scenario.make_codebook()), scenario.relative_power
-    of_users = partial(_signal, indices, power[:, None] * link.gains, link, codebooks)
+    codebooks = SlotCodebooks(scenario.make_codebook() if codebook is None else codebook, True)
+    power = scenario.relative_power
+    of_users = partial(_signal, indices, (power[:, None] * link.gains).sqrt(), link, codebooks)
     if first_slots is None:
         signal = of_users(None)
     else:

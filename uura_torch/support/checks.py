@@ -11,12 +11,27 @@ import torch
 from torch import Tensor
 
 from uura_torch.errors import InputError, LimitError, unknown_name
+from uura_torch.support.tracing import traced
 
 
-def as_tensor(name: str, value: Any) -> Tensor:
-    """Turn a tensor, a list or any NumPy array into a finite numeric tensor without grad."""
+def _holds_tensors(items: Any) -> bool:
+    if isinstance(items, list | tuple):
+        return any(map(_holds_tensors, items))
+    return isinstance(items, Tensor)
+
+
+def as_tensor(name: str, value: Any, differentiable: bool = False) -> Tensor:
+    """Turn a tensor, a list or any NumPy array into a finite numeric tensor.
+
+    It has no grad unless it is to be ``differentiable``.
+    """
     if isinstance(value, Tensor):
-        tensor = value.detach().resolve_conj()
+        tensor = (value if differentiable else value.detach()).resolve_conj()
+    elif differentiable and isinstance(value, list | tuple) and _holds_tensors(value):
+        parts = [as_tensor(name, part, True) for part in value]
+        if len({part.shape for part in parts}) > 1:
+            raise InputError(f"{name} is not a regular array of numbers: its parts differ in shape")
+        tensor = torch.stack(parts)
     else:
         try:
             array = np.asarray(value)
@@ -30,15 +45,17 @@ def as_tensor(name: str, value: Any) -> Tensor:
         tensor = torch.from_numpy(np.array(array, native.get(array.dtype.kind, "i8"), order="C"))
     if tensor.dtype == torch.bool:
         raise InputError(f"{name} must hold numbers, not bool")
+    if tensor.is_meta or (differentiable and traced()):
+        return tensor
     # A finite sum is the quick proof; only an overflow makes the full test necessary.
     if not tensor.sum().isfinite() and not tensor.isfinite().all():
         raise InputError(f"{name} contains NaN or infinite values")
     return tensor
 
 
-def as_real(name: str, value: Any) -> Tensor:
+def as_real(name: str, value: Any, differentiable: bool = False) -> Tensor:
     """Like :func:`as_tensor`, for real values; returns double precision."""
-    tensor = as_tensor(name, value)
+    tensor = as_tensor(name, value, differentiable)
     if tensor.is_complex() and (tensor.imag != 0).any():
         raise InputError(f"{name} must be real, not complex")
     return tensor.real.double()
@@ -96,12 +113,12 @@ def as_choice(kind: str, value: Any, known: Collection[str]) -> str:
     return value
 
 
-def as_slot_power(value: Any) -> Tensor:
+def as_slot_power(value: Any, differentiable: bool = False) -> Tensor:
     """Relative power of each sub-slot, ``[L]``, from a row or a column of positive numbers."""
-    power = as_real("slot_power", value)
+    power = as_real("slot_power", value, differentiable)
     if power.numel() == 0 or power.numel() != max(power.shape, default=1):
         raise InputError(f"slot_power must have shape [L], got {list(power.shape)}")
-    if (power <= 0).any():
+    if not traced() and (power <= 0).any():
         raise InputError("slot_power must be positive in every sub-slot")
     return power.flatten()
 

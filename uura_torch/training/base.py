@@ -7,7 +7,7 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from uura_torch.maths.likelihood import observe
+from uura_torch.maths.likelihood import observe_normalised
 from uura_torch.training.config import TrainConfig
 from uura_torch.training.data import Group
 
@@ -49,7 +49,8 @@ class TrainingModule(lightning.LightningModule, ABC):
         """y in single precision if the module is, and if the signal is weak enough for that."""
         y = group.y.to(torch.complex128)
         single = (
-            self.dtype == torch.float32 and observe(y, group.codebook).fits_single_precision().all()
+            self.dtype == torch.float32
+            and observe_normalised(y, group.codebook).fits_single_precision().all()
         )
         return y.to(torch.complex64) if single else y
 

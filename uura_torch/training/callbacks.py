@@ -12,6 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from uura_torch.io.atomic import PARTIAL_PREFIX
 from uura_torch.io.versions import FORMAT_VERSIONS
 from uura_torch.layers.unrolled import PARAMETERS
+from uura_torch.training.codebook_module import REFERENCES
 from uura_torch.training.module import UnrolledModule
 from uura_torch.training.receiver_module import ReceiverModule
 from uura_torch.training.stopping import StopRequest
@@ -82,7 +83,8 @@ class Comparison(lightning.Callback):
         if not trainer.is_global_zero:
             return
         step = trainer.global_step if self.step is None else self.step
-        for run, suffix in (("learned", ""), ("fixed", "_fixed"), ("genie", "_genie")):
+        for run in ("learned", "fixed", "genie", *REFERENCES):
+            suffix = "" if run == "learned" else f"_{run}"
             if f"validation/p_e{suffix}" not in trainer.callback_metrics:
                 continue
             with SummaryWriter(str(self.folder / run)) as writer:
@@ -118,6 +120,11 @@ def _against_depth(errors: list[float], level: float, labels: tuple[str, str], n
     return figure
 
 
+def _card(name: str, layer: int) -> str:
+    """TensorBoard sorts its sections by name, and opens on the first. That must be "errors"."""
+    return f"{'parameters/' * (name in PARAMETERS)}{name}/layer_{layer + 1:02}"
+
+
 class LayerCurves(lightning.Callback):
     """After each validation: every layer's η, α and β, and the miss rate against depth."""
 
@@ -129,7 +136,7 @@ class LayerCurves(lightning.Callback):
             name: ["Multiline", [f"^validation/{name}(_fixed)?$"]] for name in ("miss_rate", "p_e")
         }
         layers = {
-            name: ["Multiline", [f"^{name}/layer_{layer + 1:02}$" for layer in range(depth)]]
+            name: ["Multiline", [f"^{_card(name, layer)}$" for layer in range(depth)]]
             for name in (*PARAMETERS, "miss_rate")
         }
         writer = cast(TensorBoardLogger, trainer.logger).experiment
@@ -156,7 +163,7 @@ def write_layer_curves(
     )
     for name, values in {**curves, "miss_rate": module.miss_rate_by_layer}.items():
         for layer, value in enumerate(values):
-            writer.add_scalar(f"{name}/layer_{layer + 1:02}", value, step)
+            writer.add_scalar(_card(name, layer), value, step)
     labels = "unrolled", "fixed parameters"
     figure = _against_depth(module.miss_rate_by_layer, fixed, labels, "share of codewords missed")
-    writer.add_figure("error_against_depth", figure, step, close=False)
+    writer.add_figure("errors/codewords missed against depth", figure, step, close=False)

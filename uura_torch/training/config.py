@@ -42,6 +42,22 @@ class LossConfig:
 
 
 @dataclass(frozen=True)
+class CodebookConfig:
+    """How a codebook is learned."""
+
+    papr_db: float | None = None
+    """The highest peak-to-average power of any codeword's waveform."""
+    depth: int = 2
+    """The layers that the gradient goes through."""
+    receiver: str = "receiver"
+
+    def __post_init__(self) -> None:
+        as_count("codebook.depth", self.depth, 1, 1024)
+        if self.papr_db is not None:
+            as_number("codebook.papr_db", self.papr_db, 0, 100)
+
+
+@dataclass(frozen=True)
 class TrainConfig:
     """docs/training.md describes each field."""
 
@@ -80,6 +96,8 @@ class TrainConfig:
     receiver: ReceiverArchitecture | None = None
     rehearsals: int = 3
     memory: int = 0
+
+    codebook: CodebookConfig | None = None
 
     def __post_init__(self) -> None:
         as_count("seed", self.seed, 0, 2**53)
@@ -122,6 +140,19 @@ class TrainConfig:
             raise InputError("a config trains either a receiver or a channel_model, not both")
         if self.channel_model is not None:
             self._check_learned()
+        if self.codebook is not None:
+            self._check_codebook(corners)
+
+    def _check_codebook(self, corners: list[Scenario]) -> None:
+        if self.receiver is not None or self.channel_model is not None or self.init is not None:
+            raise InputError(
+                "a codebook is learned through codebook.receiver, from scenario.codebook: leave "
+                "out receiver, channel_model and init"
+            )
+        if len({(x.codeword_length, x.codebook_size, x.grid) for x in corners}) > 1:
+            raise InputError("one codebook needs the same n0, J and grid in all of the mixture")
+        if any(scenario.converter_bits is not None for scenario in corners):
+            raise InputError("no gradient passes a converter, so leave out converter_bits")
 
     def _check_learned(self) -> None:
         lessons = self.corners(self.channel_components())

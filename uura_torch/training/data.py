@@ -62,6 +62,13 @@ class Lesson(NamedTuple):
     groups: list[Group]
 
 
+class Draw(NamedTuple):
+    """A batch by its number, for a module that sends the frames itself."""
+
+    purpose: str
+    number: int
+
+
 def _draw_group(
     source: ChannelSource, component: dict[str, Any], purpose: str, generator: torch.Generator
 ) -> Group:
@@ -128,7 +135,9 @@ class _Batches(IterableDataset[Any]):
         (first, stop, stride), config = self.span, self.source.config
         numbers = itertools.count(first, stride) if stop is None else range(first, stop, stride)
         for number in numbers:
-            if config.channel_model is not None and self.purpose == "training":
+            if config.codebook is not None:
+                yield Draw(self.purpose, number)
+            elif config.channel_model is not None and self.purpose == "training":
                 yield draw_lesson(self.source, number, number // stride >= config.channel_steps)
             else:
                 yield draw_batch(config, self.purpose, number, self.source)

@@ -9,7 +9,7 @@ from uura_torch.detectors.ml import MLDetector
 from uura_torch.layers import Classes
 from uura_torch.layers.unrolled import UnrolledSolver
 from uura_torch.maths.geometry import running_centre
-from uura_torch.maths.likelihood import observe
+from uura_torch.maths.likelihood import observe_normalised
 from uura_torch.model.codebook import Codebook
 
 
@@ -43,7 +43,7 @@ def run_frames(
     form, outputs = solver.architecture, []
     centres = counts = founders = torch.empty(0)
     for position, signal in enumerate(y.unbind(1)):
-        observation = observe(signal, codebook)
+        observation = observe_normalised(signal, codebook)
         start = MLDetector()(observation) if form.start == "ml" else observation.zeros()
         log_power = slot_power[position].log().to(start).expand(codebook.size)
         classes = Classes(centres, log_power) if position else None

@@ -131,7 +131,9 @@ class ReceiverModule(TrainingModule):
         layer, terms = self.receiver.layer, []
         optimizer.zero_grad()
         for lesson in lessons:
-            links = losses.link_loss(layer.link(lesson.pairs), lesson).float()
+            # The count of unseen users is too noisy a label to shape the nodes that it reads.
+            with layer.link.count.register_forward_pre_hook(lambda _, given: given[0].detach()):
+                links = losses.link_loss(layer.link(lesson.pairs), lesson).float()
             beams = layer.beams.loss(*lesson.beams)
             (links + beams).backward()
             terms.append(torch.stack([links, beams]).detach())

@@ -1,4 +1,4 @@
-"""One training run, from a config to ``model.safetensors``."""
+"""One training run, from a config to ``model.safetensors`` or ``codebook.npz``."""
 
 import logging
 import math
@@ -23,7 +23,9 @@ from uura_torch.errors import InputError, Interrupted
 from uura_torch.io.checkpoint import Checkpoint, as_checkpoint, save_checkpoint
 from uura_torch.io.config import build, plain
 from uura_torch.io.run_folder import CUSTOM_CODE, claim_folder
+from uura_torch.io.stored_codebooks import CODEBOOK_FILE, save_codebook
 from uura_torch.layers.custom import CHANNEL_MODEL, Custom, check_custom
+from uura_torch.simulation.codebooks import DRAWN, digest_of, own_codebook
 from uura_torch.support.fingerprints import fingerprint_or_warn, tensors_digest
 from uura_torch.support.memory import explained_memory
 from uura_torch.support.paths import as_path
@@ -36,6 +38,7 @@ from uura_torch.training.callbacks import (
     SaveState,
     write_layer_curves,
 )
+from uura_torch.training.codebook_module import CodebookModule
 from uura_torch.training.config import TrainConfig
 from uura_torch.training.data import FrameDataModule
 from uura_torch.training.learned_module import LearnedModule
@@ -46,9 +49,9 @@ from uura_torch.training.stopping import StopRequest
 
 # These do not change what is learned, so a run may resume with other values.
 _FREE_KEYS = ("out", "threads", "save_every", "validate_every")
-Module = UnrolledModule | LearnedModule | ReceiverModule
+Module = UnrolledModule | LearnedModule | ReceiverModule | CodebookModule
 FIRST_STAGE = "first_stage.safetensors"
-_PRODUCTS = ("model.safetensors", FIRST_STAGE, "state.ckpt", "tensorboard")
+_PRODUCTS = ("model.safetensors", FIRST_STAGE, CODEBOOK_FILE, "state.ckpt", "tensorboard")
 
 
 @contextmanager
@@ -97,7 +100,7 @@ def _export(path: Path, seen: dict[str, tuple[float, float]], module: Any) -> No
     else:
         model = module.decoder.channel_model if isinstance(module, LearnedModule) else None
         checkpoint = Checkpoint(module.solver, seen, model, config.detector)
-    save_checkpoint(path, checkpoint, _recorded(config))
+    save_checkpoint(path, checkpoint, _recorded(config), overwrite=True)
 
 
 def _recorded(config: TrainConfig) -> dict[str, Any]:
@@ -106,7 +109,7 @@ def _recorded(config: TrainConfig) -> dict[str, Any]:
 
 def _trainer(config: TrainConfig, data: FrameDataModule, out: Path) -> lightning.Trainer:
     callbacks: list[lightning.Callback] = [Comparison(out / "tensorboard")]
-    if config.channel_model is None and config.receiver is None:
+    if config.channel_model is None and config.receiver is None and config.codebook is None:
         callbacks.append(LayerCurves())
     elif config.channel_model is not None and config.steps:
         export = partial(_export, out / FIRST_STAGE, config.training_range(data.source.fitted))
@@ -149,7 +152,7 @@ def _saved_state(out: Path) -> Path | None:
     return path
 
 
-def _start_from(name: str, module: Module) -> None:
+def _start_from(name: str, module: UnrolledModule | LearnedModule | ReceiverModule) -> None:
     """Copy a checkpoint's receiver, or its layers and any channel model, into ``module``."""
     loaded = as_checkpoint(name)
     pairs: list[tuple[torch.nn.Module, torch.nn.Module]]
@@ -218,6 +221,15 @@ def _fit(module: Module, data: FrameDataModule, out: Path) -> None:
             )
 
 
+def _module(config: TrainConfig, data: FrameDataModule, custom: Custom) -> Module:
+    if config.codebook is not None:
+        if custom:
+            raise InputError("a codebook is learned through a stored receiver: leave out custom")
+        return CodebookModule(config, data.source)
+    kind = UnrolledModule if config.channel_model is None else LearnedModule
+    return (kind if config.receiver is None else ReceiverModule)(config, custom)
+
+
 def train(config: TrainConfig, custom: Custom | None = None) -> dict[str, float]:
     """Train into ``config.out``, resuming what is there; return the final validation figures.
 
@@ -237,14 +249,13 @@ def train(config: TrainConfig, custom: Custom | None = None) -> dict[str, float]
     # The seed fixes a user's initial weights too, and leaves the global generator as it was.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.seed)
-        kind = UnrolledModule if config.channel_model is None else LearnedModule
-        module: Module = (kind if config.receiver is None else ReceiverModule)(config, custom)
+        module = _module(config, data, custom)
     if config.precision == 64:
         # Lightning would only convert it after loading a saved state into 32 bits.
         module.double()
     if steps and not any(parameter.requires_grad for parameter in module.parameters()):
         raise InputError("model.frozen leaves nothing to train; use steps=0 to export it as it is")
-    if config.init is not None:
+    if config.init is not None and not isinstance(module, CodebookModule):
         _start_from(config.init, module)
     if config.devices > 1:
         check_importable(custom)
@@ -255,6 +266,8 @@ def train(config: TrainConfig, custom: Custom | None = None) -> dict[str, float]
         "init": config.init and module.state_dict(),
     }
     extra = {f"content of {name}": tensors_digest(value) for name, value in inputs.items() if value}
+    if own := sorted({x.codebook for x in config.corners()} - set(DRAWN)):
+        extra["content of codebook"] = " ".join(digest_of(own_codebook(name)) for name in own)
     if custom:
         extra[CUSTOM_CODE] = fingerprint_or_warn(custom, "custom", "is not noticed") or "unknown"
     with (
@@ -265,7 +278,10 @@ def train(config: TrainConfig, custom: Custom | None = None) -> dict[str, float]
     ):
         if steps:
             _fit(module, data, out)
-        _export(out / "model.safetensors", config.training_range(data.source.fitted), module)
+        if isinstance(module, CodebookModule):
+            save_codebook(out / CODEBOOK_FILE, module.matrix())
+        else:
+            _export(out / "model.safetensors", config.training_range(data.source.fitted), module)
         unplotted = steps % config.validate_every or not steps
         metrics = _validate(module, data, out, steps if unplotted else None)
         logger = _logger(out)

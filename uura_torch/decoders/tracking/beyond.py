@@ -123,7 +123,7 @@ def beyond_the_model(
     reach = min(math.ceil(float(atoms.delays.max())), len(stage.state.modes.shapes) - 2)
     later = list(range(reach + 1, min(tones - 1, reach + 1 + _MOST_CELLS)))
     slots = list(zip(residual.weighted, window.codebooks, strict=True))[:_SLOTS]
-    freedom = max(round(before.clutter.whitener.freedom), 1)
+    freedom = max(round(float(before.clutter.whitener.freedom)), 1)
     level = _MARGIN * idle_quantile(freedom, _FALSE_WARNINGS / (slots[0][1].size * _MOST_CELLS))
     by_offset, by_delay = (
         sum(float(_standing_out(*slot, phases, cycles).max()) for slot in slots) / len(slots)

@@ -16,9 +16,10 @@ EBN0_DB = {
 
 
 def is_static_rayleigh(scenario: Scenario) -> bool:
-    """Whether the channels are flat, independent across antennas and constant over the frame."""
+    """Whether the channels are flat and constant, on independent antennas of equal noise."""
     still = (scenario.rho == 1 or scenario.speed_kmh == 0) and not scenario.rho_spread
     plain = scenario.channel == "rayleigh" and scenario.array != "distributed"
+    plain = plain and scenario.access_points is None and not scenario.noise_spread_db
     return still and plain and scenario.grid is None and not scenario.frequency_offset_hz
 
 

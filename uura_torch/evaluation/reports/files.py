@@ -1,7 +1,7 @@
 """The files of a sweep: tables, plots and TensorBoard curves."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -12,13 +12,15 @@ from uura_torch.evaluation.reports.curves import (
     delay_figure,
     lag_figure,
     roc_figure,
-    threshold_figure,
 )
+from uura_torch.evaluation.reports.look import Look
 from uura_torch.evaluation.reports.plots import curves, error_figure, save_figure
+from uura_torch.evaluation.reports.thresholds import threshold_figure
 from uura_torch.evaluation.sweeps.calibration import calibration_table
 from uura_torch.evaluation.sweeps.detection import operating_points
 from uura_torch.evaluation.sweeps.lags import lag_table
 from uura_torch.evaluation.sweeps.metrics import Figures
+from uura_torch.evaluation.sweeps.pairs import paired_rows
 from uura_torch.evaluation.sweeps.summary import Outcome, Row
 from uura_torch.io.tables import write_csv
 
@@ -35,12 +37,18 @@ _CURVES = (
     "calibration_error",
     "delay",
 )
+Tabulate = Callable[[Sequence[Figures]], Sequence[Row]]
+_PER_CELL: dict[str, tuple[Tabulate, Callable[[Mapping[str, Sequence[Row]], Look], Figure]]] = {
+    "calibration": (calibration_table, calibration_figure),
+    "roc": (operating_points, roc_figure),
+    "lag": (lag_table, lag_figure),
+}
 
 
 def _write_curves(out: Path, rows: Sequence[Row], swept: Sequence[str]) -> None:
     for stale in out.glob("*/events.out.tfevents.*"):
         stale.unlink()
-    for number, (label, line) in enumerate(curves(rows, swept).items()):
+    for number, (label, line) in enumerate(curves(rows, swept, Look()).items()):
         values = [row[swept[0]] if swept else 0 for row in line]
         numeric = all(isinstance(value, int | float) for value in values)
         # TensorBoard's steps are integers, and it drops what came before a step that goes back.
@@ -60,33 +68,45 @@ def _write_curves(out: Path, rows: Sequence[Row], swept: Sequence[str]) -> None:
                         )
 
 
-def _write_per_cell(
-    stem: Path,
-    outcome: Outcome,
-    tabulate: Callable[[Sequence[Figures]], Sequence[Row]],
-    draw: Callable[[Mapping[str, Sequence[Row]]], Figure],
-) -> None:
-    rows, tables = [], {}
-    for label, point, frames in outcome.frames:
-        if table := tabulate(frames):
-            rows += [{"decoder": label, **point, **row} for row in table]
-            tables[", ".join([label, *(f"{key}={value}" for key, value in point.items())])] = table
-    if rows:
-        write_csv(stem.with_suffix(".csv"), rows)
-        save_figure(draw(dict(list(tables.items())[:_MAX_LINES])), stem)
+def _figures(outcome: Outcome, look: Look) -> Iterator[tuple[str, Figure]]:
+    for metric in ("p_e", "detection_error"):
+        yield metric, error_figure(outcome.shown(), outcome.swept, metric, look)
+    for name, (tabulate, draw) in _PER_CELL.items():
+        tables = {
+            ", ".join([look.name(label), *(f"{look.name(k)}={x}" for k, x in point.items())]): table
+            for label, point, frames in outcome.frames
+            if (table := tabulate(frames))
+        }
+        if tables:
+            yield name, draw(dict(list(tables.items())[:_MAX_LINES]), look)
+    if any(row["delay"] is not None for row in outcome.rows):
+        yield "delay", delay_figure(outcome.rows, outcome.swept, look)
+    if outcome.crossings:
+        yield "threshold", threshold_figure(outcome.plan.config, outcome.crossings, look)
+
+
+def draw_figures(out: Path, outcome: Outcome, look: Look) -> list[Path]:
+    """Write each figure as PDF and PNG, and return their paths without a suffix."""
+    stems = []
+    with look.applied():
+        for name, figure in _figures(outcome, look):
+            save_figure(figure, out / name)
+            stems.append(out / name)
+    return stems
 
 
 def write_report(out: Path, outcome: Outcome) -> None:
     """Write everything that follows from ``outcome``, replacing an earlier report."""
-    write_csv(out / "results.csv", outcome.rows)
-    for metric in ("p_e", "detection_error"):
-        save_figure(error_figure(outcome.shown(), outcome.swept, metric), out / metric)
+    tables = {"results": outcome.rows, "thresholds": outcome.crossings}
+    tables["paired"] = paired_rows(outcome.frames)
+    for name, (tabulate, _) in _PER_CELL.items():
+        tables[name] = [
+            {"decoder": label, **point, **row}
+            for label, point, frames in outcome.frames
+            for row in tabulate(frames)
+        ]
+    for name, rows in tables.items():
+        if rows:
+            write_csv(out / f"{name}.csv", rows)
     _write_curves(out / "tensorboard", outcome.shown(), outcome.swept)
-    _write_per_cell(out / "calibration", outcome, calibration_table, calibration_figure)
-    _write_per_cell(out / "roc", outcome, operating_points, roc_figure)
-    _write_per_cell(out / "lag", outcome, lag_table, lag_figure)
-    if any(row["delay"] is not None for row in outcome.rows):
-        save_figure(delay_figure(outcome.rows, outcome.swept), out / "delay")
-    if outcome.crossings:
-        write_csv(out / "thresholds.csv", outcome.crossings)
-        save_figure(threshold_figure(outcome), out / "threshold")
+    draw_figures(out, outcome, Look())

@@ -41,3 +41,11 @@ def frame_interval(values: Any, maximum: float = 1.0) -> tuple[float, float]:
     size *= (stats.norm.isf(_TAIL) / stats.t.isf(_TAIL, freedom)) ** 2
     low, high = stats.beta.ppf([_TAIL, 1 - _TAIL], size * mean + 0.5, size * (1 - mean) + 0.5)
     return maximum * min(float(low), mean), maximum * max(float(high), mean)
+
+
+def paired_interval(first: Any, second: Any) -> tuple[float, float]:
+    """95% interval for the mean of ``first`` less ``second``, the P_e of the same frames."""
+    if np.shape(first) != np.shape(second):
+        raise InputError("paired_interval needs two values for each frame")
+    low, high = frame_interval(np.subtract(first, second) + 2, 4)
+    return low - 2, high - 2

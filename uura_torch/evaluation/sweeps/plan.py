@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from uura_torch.errors import InputError, LimitError
+from uura_torch.evaluation.rivals.pilots import PILOTS, pilot_scheme
 from uura_torch.evaluation.sweeps.config import (
     CHANNEL_DECODERS,
     GENIES,
@@ -26,6 +27,7 @@ from uura_torch.io.config import build
 from uura_torch.receiver.budget import check_decoding
 from uura_torch.receiver.registry import TRAINED, make_decoder, make_detector
 from uura_torch.simulation import Scenario
+from uura_torch.simulation.codebooks import DRAWN, digest_of, own_codebook
 from uura_torch.simulation.transmitter import check_simulation
 from uura_torch.support.checks import as_choice
 from uura_torch.support.fingerprints import SCHEME, fingerprint_or_warn, library_fingerprint
@@ -61,6 +63,12 @@ class Plan(NamedTuple):
             for line in self.lines
             if isinstance(weights := line.options.get("checkpoint"), StoredWeights)
         }
+
+    def codebook_digests(self) -> dict[str, str]:
+        """The same for the user's own codebooks."""
+        config, own = self.config, (line.changes.get("codebook") for line in self.lines)
+        names = {config.scenario.codebook, *config.sweep.get("codebook", ()), *filter(None, own)}
+        return {name: digest_of(own_codebook(name)) for name in sorted(names) if name not in DRAWN}
 
     def origins(self) -> dict[str, Origin]:
         """The code behind each line."""
@@ -99,7 +107,9 @@ def _contenders(
     method = objects.resolved(entry.name)
     for varied in combinations("grid", entry.grid):
         options = objects.resolved({**entry.options, **varied})
-        if isinstance(method, str) and method != TRACKING_GENIE:
+        if method == PILOTS and not detects:
+            pilot_scheme(**options)
+        elif isinstance(method, str) and method != TRACKING_GENIE:
             # The shipped receiver counts as a part of the library, and is in its fingerprint.
             default = ("detector" if detects else "decoder") if method == "unrolled" else None
             if method in TRAINED and isinstance(name := options.get("checkpoint") or default, str):
@@ -145,7 +155,7 @@ def _check_sizes(config: EvaluateConfig, lines: list[Contender]) -> None:
             if config.scheduler is None:
                 check_simulation(scenario)
                 sizes = scenario.codeword_length, scenario.codebook_size, scenario.num_antennas
-                if isinstance(line.decoder, str) and line.decoder not in GENIES:
+                if isinstance(line.decoder, str) and line.decoder not in (*GENIES, PILOTS):
                     on_grid = scenario.grid is not None
                     check_decoding(
                         line.decoder, *sizes, scenario.num_slots, scenario.num_active, on_grid

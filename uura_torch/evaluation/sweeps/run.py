@@ -27,7 +27,7 @@ _FREE_KEYS = (
 _FIGURES = ("p_e", "detection_error", "calibration", "roc", "threshold", "lag", "delay")
 _PRODUCTS = (
     *("frames.jsonl", "results.csv", "calibration.csv", "roc.csv", "thresholds.csv", "tensorboard"),
-    "lag.csv",
+    *("lag.csv", "paired.csv"),
     *(f"{name}.{suffix}" for name in _FIGURES for suffix in ("png", "pdf")),
 )
 
@@ -154,6 +154,8 @@ def run_sweep(plan: Plan, progress: bool) -> Outcome:
             }
             if plan.file is not None:
                 extra["content of channels"] = tensors_digest({"": plan.file.users})
+            if digests := plan.codebook_digests():
+                extra["content of codebook"] = digests
             stack.enter_context(claim_folder(out, "evaluate", config, _FREE_KEYS, _PRODUCTS, extra))
         if plan.file is not None:
             plan.file.announce()

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from uura_torch.errors import InputError
 from uura_torch.model.codebook import abs2
+from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.messages import Score, bits_to_indices, score
 from uura_torch.simulation import Scenario
 from uura_torch.simulation.transmitter import simulate_symbols
@@ -40,6 +41,8 @@ class FrameSizes:
     slot_lengths: tuple[int, ...]
     """The channel changes, if at all, from one of these blocks of channel uses to the next."""
     num_antennas: int
+    grid: ResourceGrid | None = None
+    """If the blocks are sub-slots of an OFDM grid, within which the channel changes too."""
 
     @property
     def channel_uses(self) -> int:
@@ -64,7 +67,8 @@ def run_scheme(
     options: Mapping[str, Any],
 ) -> tuple[Score, float]:
     """One frame's score, and the receiver's seconds."""
-    sizes = FrameSizes(scenario.payload_bits, scenario.slot_sizes[1], scenario.num_antennas)
+    lengths, grid = scenario.slot_sizes[1], scenario.resource_grid
+    sizes = FrameSizes(scenario.payload_bits, lengths, scenario.num_antennas, grid)
 
     def symbols_of(bits: Tensor) -> Tensor:
         sent = scheme.transmit(bits.clone(), **accepted(scheme.transmit, {"sizes": sizes}))

@@ -9,6 +9,7 @@ import torch
 from uura_torch.errors import InputError
 from uura_torch.evaluation.references.genie import genie_indices
 from uura_torch.evaluation.references.tracking_genie import tracking_genie_indices
+from uura_torch.evaluation.rivals.pilots import PILOTS, pilot_scheme
 from uura_torch.evaluation.sweeps.arrivals import arrival_figures
 from uura_torch.evaluation.sweeps.config import GENIES, TRACKING_GENIE, Contender
 from uura_torch.evaluation.sweeps.detection import detection_figures
@@ -65,6 +66,8 @@ def _figures(
 ) -> Figures:
     decoder, options = contender.decoder, contender.options
     count = scenario.num_active if contender.known_count else None
+    if decoder == PILOTS:
+        decoder, options = pilot_scheme(**options), {}
     if isinstance(decoder, Scheme):
         found, seconds = run_scheme(
             decoder, scenario, task.generator(), contender.channel, count, options
@@ -99,7 +102,7 @@ def run_task(task: Task) -> dict[str, Figures | str]:
 
     with _ONE_AT_A_TIME, torch_threads(1):
         for contender, scenario in task.entries:
-            if not isinstance(contender.decoder, Scheme):
+            if not isinstance(contender.decoder, Scheme) and contender.decoder != PILOTS:
                 # A frame that cannot be drawn is no decoder's fault, and ends the sweep.
                 draw()
             try:

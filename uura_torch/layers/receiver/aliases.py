@@ -15,6 +15,7 @@ from uura_torch.layers.receiver.rivals import unit
 from uura_torch.layers.receiver.spectra import MOST_MODES, Modes, atoms_of
 from uura_torch.layers.receiver.state import Clutter, Gaussian, State, Tracks, rows_of
 from uura_torch.layers.receiver.window import Window
+from uura_torch.maths.eigen import eigh
 from uura_torch.model.codebook import Codebook, DFTCodebook, abs2
 from uura_torch.model.grid import ResourceGrid
 
@@ -90,18 +91,15 @@ def _responses(window: Window, modes: Modes, tracks: Tracks) -> tuple[Tensor, Te
     indices, seen = tracks.indices, tracks.prediction.mean
     length, words = modes.shapes.shape[1], window.words(indices.T)
     waves = (words[:, :, None] * modes.shapes).flatten(1, 2)
-    left = window.y.detach() - waves.mT @ seen.transpose(0, 1).flatten(1, 2)
+    left = window.y - waves.mT @ seen.transpose(0, 1).flatten(1, 2)
     rows = (seen * (indices >= 0)[..., None, None]).transpose(1, 2).flatten(2)
-    weights = unit(
-        torch.linalg.eigh(rows @ rows.mH).eigenvectors[..., -_COMPONENTS:].mT @ rows.conj()
-    )
+    weights = unit(eigh(rows @ rows.mH)[1][..., -_COMPONENTS:].mT @ rows.conj())
     by_slot = weights.unflatten(2, (len(words), -1)).movedim(2, 0)
     combined = (by_slot.flatten(1, 2) @ left.mT).unflatten(1, weights.shape[:2])
     rough = (combined * words.conj()[:, :, None]).sum(0) * length
     return weights @ rows.mT @ modes.shapes + rough, abs2(rough).mean(2, True)
 
 
-@torch.no_grad()
 def _chances(
     window: Window, modes: Modes, clutter: Clutter, tracks: Tracks, offsets: Tensor
 ) -> Tensor:
@@ -117,7 +115,7 @@ def _chances(
     plausible = clutter.spectrum.sum(1, True) ** 1.5 * (
         (delays > _EARLIEST) * (-delays / _LATE).exp() + 1e-3
     )
-    values, vectors = torch.linalg.eigh(modes.atoms.correlation(plausible / plausible.sum()))
+    values, vectors = eigh(modes.atoms.correlation(plausible / plausible.sum()))
     book, near = window.codebooks[0], _cycles(window, offsets).nonzero()[:, 0]
     cycles = _cycles(window, offsets)[near]
     turns = torch.cat([0 * offsets, cycles])[:, None] * time

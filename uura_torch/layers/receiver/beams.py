@@ -21,24 +21,24 @@ _DEPTH = 1e-6
 
 
 @lru_cache(maxsize=16)
-def _tables(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+def _tables(count: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     with torch.inference_mode(False):
         lags = (torch.arange(count)[:, None] - torch.arange(count)) % count
         distance = torch.minimum(lags, count - lags).float()
         # Denormal numbers would slow every product.
         windows = [(-((distance / width) ** 2) / 2).softmax(0).clamp(min=1e-9) for width in _WIDTHS]
-        return edge_taper(count).to(device), torch.cat(windows, 1).to(device)
+        return edge_taper(count).to(device, dtype), torch.cat(windows, 1).to(device, dtype)
 
 
 def beams_of(values: Tensor) -> Tensor:
     """``[..., M]`` to at most ``MOST_BEAMS`` beams, under a taper that keeps sidelobes low."""
-    values = values[..., :MOST_BEAMS].to(torch.complex64)
-    return to_beams(values, _tables(values.shape[-1], values.device)[0])
+    values = values[..., :MOST_BEAMS]
+    return to_beams(values, _tables(values.shape[-1], values.device, values.real.dtype)[0])
 
 
 def smoothed(spectra: Tensor) -> tuple[Tensor, ...]:
     """Real ``[..., B]`` under a narrow window and a wide one."""
-    return (spectra @ _tables(spectra.shape[-1], spectra.device)[1]).chunk(2, -1)
+    return (spectra @ _tables(spectra.shape[-1], spectra.device, spectra.dtype)[1]).chunk(2, -1)
 
 
 class BeamHistory(NamedTuple):
@@ -95,7 +95,7 @@ class BeamForecaster(nn.Module):
 
     def forward(self, history: BeamHistory) -> tuple[Tensor, Tensor]:
         """The mean and the variance, noise included, ``[..., B]`` each."""
-        found = self.output(self.net(history.features.to(self.output.weight))).float()
+        found = self.output(self.net(history.features.to(self.output.weight)))
         first, second, third = history.candidates.unbind(-1)
         mean = first * (0.5 + found[..., 0]) + second * found[..., 1] + third * found[..., 2]
         log_variance = 3 * history.features[..., 0] + 2 * found[..., 3]

@@ -1,7 +1,8 @@
 """Detect: cancel the tracks, and run the paper's gradient step and soft threshold on the rest."""
 
+from statistics import NormalDist
+
 import torch
-from scipy import special
 from torch import Tensor, nn
 
 from uura_torch.layers.custom import Custom
@@ -46,9 +47,8 @@ def cancelled(window: Window, state: State) -> tuple[Tensor, Known]:
 def _favoured(window: Window, modes: Modes, known: Known, residual: Tensor) -> Tensor | None:
     if window.y.shape[-1] > MOST_ANTENNAS:
         return None
-    with torch.no_grad():
-        plain = Precision(window, modes, known, torch.zeros_like(known.gamma), window.noise)
-        return interest(plain.gram(residual).sum(0) / window.rows.sum())
+    plain = Precision(window, modes, known, torch.zeros_like(known.gamma), window.noise)
+    return interest(plain.gram(residual).sum(0) / window.rows.sum())
 
 
 def _refitted(
@@ -62,14 +62,20 @@ def _refitted(
     a, b = (
         modes.atoms.forms((x * users).sum(0)).clamp(min=1e-20) for x in (precision.matrix, seen)
     )
-    spectrum = (clutter.spectrum * b / a).detach()
+    spectrum = clutter.spectrum * b / a
     return torch.lerp(spectrum / spectrum.sum(), modes.atoms.prior, 0.02)
 
 
-def _surcharge(size: int, freedom: float) -> float:
+def _surcharge(size: int, freedom: Tensor) -> Tensor | float:
     """How much higher b/a must be in a large codebook, for as few idle codewords to reach it."""
-    levels = special.gammainccinv(freedom, [_IDLE / max(size, _USUAL_SIZE), _IDLE / _USUAL_SIZE])
-    return float(levels[0] - levels[1]) / freedom
+    if size <= _USUAL_SIZE:
+        return 0.0
+    # Wilson and Hilferty: the cube root of a χ² variable is nearly normal.
+    large, usual = (
+        1 - 1 / (9 * freedom) - NormalDist().inv_cdf(_IDLE / n) / (3 * freedom.sqrt())
+        for n in (size, _USUAL_SIZE)
+    )
+    return large**3 - usual**3
 
 
 def _levelled(window: Window, precision: Precision, weighted: Tensor) -> tuple[Statistics, Tensor]:
@@ -116,7 +122,7 @@ class Detect(nn.Module):
         """The clutter after the steps, and the residual and Ψ⁻¹ under it."""
         clutter, modes, count = state.clutter, state.modes, window.y.shape[-1]
         (received, known), schedule = cancelled(window, state), self.schedule()
-        favoured, damping, least = None, None, 1.0
+        favoured, damping, least = None, None, window.noise.new_ones(())
         for number, weights in enumerate((*schedule, None)):
             precision = Precision(window, modes, known, clutter.gamma, clutter.floor)
             raw, refit = precision @ received, (len(schedule) - number) % 2 == 1

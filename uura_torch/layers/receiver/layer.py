@@ -88,10 +88,9 @@ class ReceiverLayer(nn.Module):
         y = window.y
         atoms = atoms_of(window.grid, y.device, y.dtype)
         modes = Modes.fitted(atoms, atoms.prior, window.load, y.shape[1])
-        floor = (abs2(y.detach()).mean(2).sum(1) / window.rows.sum(1)).maximum(window.noise)
-        clutter = Clutter(
-            torch.zeros_like(window.energy), floor, atoms.prior, Whitener(None, None, y.shape[2])
-        )
+        floor = (abs2(y).mean(2).sum(1) / window.rows.sum(1)).maximum(window.noise)
+        whitener = Whitener(None, None, floor.new_full((), y.shape[2]))
+        clutter = Clutter(torch.zeros_like(window.energy), floor, atoms.prior, whitener)
         return State(no_tracks(window, modes), clutter, modes, floor.new_zeros(len(y), 0).long())
 
     def open(self, window: Window, state: State) -> State:

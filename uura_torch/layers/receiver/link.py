@@ -143,7 +143,7 @@ class Link(nn.Module):
         return neighbours, (3 * offset + (1 + weight) * (8 * entering[:, 1] + start)).view(shape)
 
     def _unseen(self, nodes: Tensor, odds: Tensor, pairs: Pairs) -> Tensor:
-        weights = torch.stack([pairs.real, odds.detach().sigmoid() * pairs.real]).flatten(1)
+        weights = torch.stack([pairs.real, odds.sigmoid() * pairs.real]).flatten(1)
         sums = weights.sum(1, True)
         summary = [(weights @ nodes / (sums + 1)).flatten(), (sums[:, 0] / len(odds)).log1p() / 2]
         logarithm = 2 * self.count(torch.cat(summary))[0] - 2
@@ -181,5 +181,5 @@ class Link(nn.Module):
             scores / 2 + 4 * found[:, 1],
             neighbours,
             odds,
-            self._unseen(nodes.detach(), odds, pairs),
+            self._unseen(nodes, odds, pairs),
         )

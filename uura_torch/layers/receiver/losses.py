@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
@@ -16,6 +17,7 @@ from uura_torch.layers.receiver.sides import Sides, at
 from uura_torch.layers.receiver.state import Residual, at_nodes
 from uura_torch.layers.state import map_tensors
 from uura_torch.model.codebook import abs2
+from uura_torch.support.tracing import traced
 
 _EARLIER_ROUNDS, _FITS = 0.3, 0.1
 _RIVALS = 32
@@ -72,7 +74,9 @@ def lesson(proposal: Proposal, sent: Tensor) -> Lesson:
     worth = senders * (2 + 8 * agreement + closeness + strength / 100)
     owners = torch.full(nodes.indices.shape, -1)
     for owner, own in zip(owners, worth.nan_to_num(0).cpu(), strict=True):
-        node, user = map(torch.from_numpy, linear_sum_assignment(own.numpy(), maximize=True))
+        # Under torch.func a tensor has no memory for NumPy to share.
+        gains = np.array(own.tolist()).reshape(own.shape) if traced() else own.numpy()
+        node, user = map(torch.from_numpy, linear_sum_assignment(gains, maximize=True))
         owner[node] = user.where(own[node, user] > 0, -1)
     owners, flat = owners.flatten().to(sent.device), senders.flatten(0, 1)
     # A copy of a codeword is no user's, unless two users sent it.
@@ -83,10 +87,20 @@ def lesson(proposal: Proposal, sent: Tensor) -> Lesson:
     return Lesson(pairs, links, fits, senders, unseen, _beams_across(sides, pairs, links))
 
 
-def link_loss(links: Links, labels: Lesson) -> Tensor:
+def _shares(links: Links, num_active: int | None) -> tuple[Tensor | float, Tensor | float]:
+    """What the links' and the count's loss are divided by. Neither looks at the labels."""
+    if num_active is not None:
+        return 10 * (3 + num_active) ** 0.5, 3 + num_active
+    chance = links.rounds[-1].detach().sigmoid()
+    return 10 * (3 + (chance * (1 - chance)).sum()).sqrt(), 3 + links.unseen.detach()
+
+
+def link_loss(links: Links, labels: Lesson, num_active: int | None = None) -> Tensor:
     """The cross-entropy of the links, and of each node given that its chain is right so far.
 
-    The latter makes the product along a track the probability of the whole of it.
+    The latter makes the product along a track the probability of the whole of it. Without
+    ``num_active``, a lesson counts by the network's own certainty, so that a hopeless one cannot
+    drown the others. That weight has no gradient.
     """
     truth = labels.links.to(links.odds)
     by_round = surprise(links.rounds, truth.expand_as(links.rounds), reduction="none").sum(1)
@@ -104,14 +118,11 @@ def link_loss(links: Links, labels: Lesson) -> Tensor:
     total = total + surprise(
         links.odds, torch.stack(right).to(truth), weights.to(truth), reduction="sum"
     )
-    # A frame that is known to be hopeless must not drown the others. The weight does not look at
-    # the labels, so it leaves the probabilities unbiased.
-    chance = links.rounds[-1].detach().sigmoid()
-    total = total / (10 * (3 + (chance * (1 - chance)).sum()).sqrt())
-    # Poisson's deviance, under a weight that is no function of the label either.
+    # Poisson's deviance.
     expected, seen = links.unseen, labels.unseen.to(truth)
     deviance = expected - seen + seen.xlogy(seen) - seen * (expected + 1e-6).log()
-    return total + deviance / (3 + expected.detach())
+    shares = _shares(links, num_active)
+    return total / shares[0] + deviance / shares[1]
 
 
 def detection_loss(residual: Residual, held: Tensor, sent: Tensor) -> Tensor:

@@ -61,7 +61,7 @@ class Messages(NamedTuple):
     confidence: Tensor
     """``[B, P]``: the probability that the whole row is right."""
     gains: Tensor
-    """``[B, P]``, in noise units."""
+    """``[B, P]``, in noise units and for the codebook's columns as given."""
     depth: Tensor
     """``[B]``: the layers that each frame took."""
 
@@ -105,6 +105,11 @@ class Receiver(nn.Module):
         self.layer = ReceiverLayer(self.architecture.width, custom)
         self.custom = {role: type(getattr(self.layer.detect, role)).__name__ for role in custom}
 
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of the weights. In double precision, all that a layer computes is double too."""
+        return self.layer.detect.log_factors.dtype
+
     def stage(self, window: Window, state: State, effort: int, model: ChannelModel | None) -> Stage:
         """One layer, with all that it found on its way."""
         proposal = self.layer.propose(window, state, effort, model)
@@ -146,7 +151,7 @@ class Receiver(nn.Module):
         depth = self.architecture.depth if depth is None else as_count("depth", depth, 1)
         state, before = None, 0
         for span in self.spans(len(slots)):
-            window = Window.of(slots[span], grid)
+            window = Window.of(slots[span], grid, dtype=self.dtype)
             state = self.entered(window, state, span.start - before, start)
             for stage in self.settle(window, state, depth, model):
                 yield span.start, stage
@@ -186,14 +191,16 @@ class Receiver(nn.Module):
         forecast to the score of each link.
         """
         frames, on = _frames(y, codebook, grid, slot_power)
+        unit = frames[0][0].codebook.energy.mean()
         found, depths = [], []
         for slots in frames:
             trail, count = Trail(), 0
             for first, stage in self.stages(slots, on, depth, channel_model):
                 trail, count = trail.moved(first, stage.state.tracks), count + 1
-            found.append(trail.rows().ranked())
+            rows = trail.rows().ranked()
+            found.append(rows._replace(energies=rows.energies / unit))
             depths.append(count)
-        return _batched(found, depths)
+        return _batched(found, depths, self.dtype)
 
     def loss(
         self,
@@ -221,7 +228,9 @@ class Receiver(nn.Module):
         for slots, own in zip(frames, sent, strict=True):
             for (*_, proposal, links, _), seen in with_truth(self.stages(slots, on, depth), own):
                 lesson = losses.lesson(proposal, seen)
-                term = losses.link_loss(links, lesson) + self.layer.beams.loss(*lesson.beams)
+                term = losses.link_loss(links, lesson, len(own)) + self.layer.beams.loss(
+                    *lesson.beams
+                )
                 terms.append(term + losses.detection_loss(proposal.residual, proposal.held, seen))
         return torch.stack(terms).mean()
 
@@ -230,7 +239,7 @@ def _frames(
     y: Any, codebook: Any, grid: ResourceGrid | str | None, slot_power: Any
 ) -> tuple[list[list[Slot]], ResourceGrid | None]:
     """The checked input, as the sub-slots of each frame."""
-    books = SlotCodebooks(codebook)
+    books = SlotCodebooks(codebook, differentiable=True)
     signals = as_sub_slots(y, books, differentiable=True)
     if signals[0].ndim != 3 or not len(signals[0]):
         raise InputError(
@@ -239,15 +248,15 @@ def _frames(
     on = None if grid is None else as_grid(grid)
     for book in books.all if on else ():
         as_grid(on, book.length)
-    given = None if slot_power is None else as_slot_power(slot_power)
+    given = None if slot_power is None else as_slot_power(slot_power, differentiable=True)
     check_slot_power(given, len(signals))
-    powers = [books.power(n, given) for n in range(len(signals))]
+    powers = books.powers(len(signals), given)
     frames = zip(*signals, strict=True)
     return [[Slot(x, books[n], powers[n]) for n, x in enumerate(frame)] for frame in frames], on
 
 
-def _batched(frames: Sequence[Rows], depths: Sequence[int]) -> Messages:
+def _batched(frames: Sequence[Rows], depths: Sequence[int], dtype: torch.dtype) -> Messages:
     indices = pad_sequence([rows.indices for rows in frames], True, -1)
-    confidence = pad_sequence([rows.confidence.float() for rows in frames], True)
-    gains = pad_sequence([rows.gains.float() for rows in frames], True)
+    confidence = pad_sequence([rows.confidence.to(dtype) for rows in frames], True)
+    gains = pad_sequence([rows.gains.to(dtype) for rows in frames], True)
     return Messages(indices, confidence, gains, indices.new_tensor(depths))

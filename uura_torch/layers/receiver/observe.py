@@ -170,6 +170,6 @@ class Observe(nn.Module):
         noise = noise + (least - noise.diagonal(dim1=2, dim2=3).real).relu().diag_embed()
         excess = residual.excess.gather(1, indices.clamp(min=0))
         snapshots = Gaussian(mean + spread @ matched, noise)
-        probability = pad(at_nodes(tracks.probability, track), (0, free.shape[1])).float()
+        probability = pad(at_nodes(tracks.probability, track), (0, free.shape[1]))
         holders = pad(track, (0, free.shape[1]), value=-1)
         return Nodes(indices, holders, snapshots, excess, probability, track.shape[1])

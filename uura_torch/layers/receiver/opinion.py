@@ -49,4 +49,4 @@ def opinion_of(
     noise = (x.variance[..., 0] * whitener.noise_gain).to(real)
     ahead = _one_way(model, beams, noise, neighbours[1])
     behind = _one_way(model, beams.flip(0), noise.flip(0), neighbours[0].flip(0))
-    return ((ahead + behind.flip(0).mT) / 2).float()
+    return (ahead + behind.flip(0).mT) / 2

@@ -12,7 +12,7 @@ from torch import Tensor
 from uura_torch.layers.receiver.beams import smoothed
 from uura_torch.layers.receiver.precision import inverse_root
 from uura_torch.layers.receiver.rivals import Rivals, inner, unit
-from uura_torch.layers.receiver.sides import Sides, behind, log_ratio
+from uura_torch.layers.receiver.sides import Sides, behind, log_ratio, phase_of, size_of
 from uura_torch.layers.receiver.state import Gaussian, Nodes
 from uura_torch.model.codebook import abs2
 
@@ -36,7 +36,7 @@ class Pairs(NamedTuple):
 
 
 def _compared(
-    read: Rivals, forecast: Gaussian, seen: Gaussian, side: int, freedom: float
+    read: Rivals, forecast: Gaussian, seen: Gaussian, side: int, freedom: Tensor
 ) -> list[Tensor]:
     """How well the snapshots across the cut fit a ``forecast``.
 
@@ -96,7 +96,7 @@ def _in_beams(
     ]
 
 
-def _resemblance(read: Rivals, sides: Sides, alike: Tensor, freedom: float) -> list[Tensor]:
+def _resemblance(read: Rivals, sides: Sides, alike: Tensor, freedom: Tensor) -> list[Tensor]:
     """Features that need no model of how a channel goes on."""
     now, filtered, before = (
         unit(x) for x in (sides.snapshots.mean[:, :, 0], sides.filtered, sides.before)
@@ -119,16 +119,16 @@ def _resemblance(read: Rivals, sides: Sides, alike: Tensor, freedom: float) -> l
     found += [(ratio * freedom**0.5 / 2).asinh(), (ratio.abs() * freedom**0.5).log1p()]
 
     head, tail = (read.of(sides.drift[side], side) for side in (0, 1))
-    gaps = abs2(head.sgn() - tail.sgn())
-    return [*found, *log_ratio(gaps * 10).T, *(head.abs() - tail.abs()).abs().mul(10).T]
+    gaps = abs2(phase_of(head) - phase_of(tail))
+    return [*found, *log_ratio(gaps * 10).T, *(size_of(head) - size_of(tail)).abs().mul(10).T]
 
 
-def _alignment(cosine: Tensor, freedom: float) -> Tensor:
+def _alignment(cosine: Tensor, freedom: Tensor) -> Tensor:
     """The log-likelihood ratio of two vectors being parallel but for white noise, at any phase."""
     return -freedom * (1 - abs2(cosine)).clamp(min=1e-5).log()
 
 
-def _continuity(read: Rivals, sides: Sides, freedom: float, symbols: int) -> list[Tensor]:
+def _continuity(read: Rivals, sides: Sides, freedom: Tensor, symbols: int) -> list[Tensor]:
     """Scores for channels of one path, which differ by little but direction, phase and delay.
 
     They need no spectrum, so a crossing cannot hide in one that was fitted to it.
@@ -142,15 +142,15 @@ def _continuity(read: Rivals, sides: Sides, freedom: float, symbols: int) -> lis
     before = (unit(sides.before).conj() * now).sum(-1)
     turns = [read.of(before[0], 0), read.of(before[1], 1).conj()]
     drift = [read.of(sides.drift[side], side) for side in (0, 1)]
-    turns.append((drift[0][:, 0] + drift[1][:, 0]).sgn() ** symbols)
+    turns.append(phase_of(drift[0][:, 0] + drift[1][:, 0]) ** symbols)
     for turn in turns:
         both = step * turn.conj()
-        found.append(-3 * both.abs() * (1.01 - both.sgn().real).log())
-    gaps = abs2(drift[0].sgn() - drift[1].sgn())
+        found.append(-3 * size_of(both) * (1.01 - phase_of(both).real).log())
+    gaps = abs2(phase_of(drift[0]) - phase_of(drift[1]))
     return [*found, -3 * (gaps.sum(1) + 1e-4).log() * (drift[0][:, 1] != 0)]
 
 
-def _as_wholes(read: Rivals, sides: Sides, alike: Tensor, freedom: float) -> Tensor:
+def _as_wholes(read: Rivals, sides: Sides, alike: Tensor, freedom: Tensor) -> Tensor:
     """``[E, 5]``: scores of all of one side with all of the other, which show a crossing best."""
     lengths = [read.of(sides.length[side], side)[:, None] for side in (0, 1)]
     logs = 3 * sides.history.features[..., 3] + sides.history.level.log()
@@ -192,7 +192,7 @@ def describe_pairs(
     nodes: Nodes,
     settled: Tensor,
     in_beams: tuple[Tensor, Tensor],
-    freedom: float,
+    freedom: Tensor,
     symbols: int,
     opinion: Tensor | None,
 ) -> Pairs:
@@ -209,7 +209,7 @@ def describe_pairs(
     beamed = [_in_beams(read, sides, in_beams[0][side], in_beams[1][side], side) for side in both]
     spatial = [read.inner(sides.covariance[side], sides.own_covariance, side) for side in both]
     continuity = _continuity(read, sides, freedom, symbols)
-    advice = torch.zeros_like(spatial[0]) if opinion is None else read.pick(opinion)
+    advice = torch.zeros_like(spatial[0]) if opinion is None else read.pick(opinion).to(alike)
 
     # These come in twos: the head's view of the tail, and then the tail's of the head.
     columns = [own[0] for own in (*ahead, *bridged, *beamed)] + [x * freedom for x in spatial]

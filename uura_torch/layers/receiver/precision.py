@@ -54,7 +54,9 @@ class Precision:
         self.window, self.modes, self.floor = window, modes, floor
         self._model: Tensor | None = None
         self.parts: list[woodbury.Inverse] = []
-        if window.grid is None and any(map(woodbury.stays_low_rank, window.codebooks)):
+        # The low rank form leaves out small gains, and with them their gradients.
+        constant = not any(x.requires_grad for x in (window.y, floor, gamma, known.gamma))
+        if constant and window.grid is None and any(map(woodbury.stays_low_rank, window.codebooks)):
             gains = (gamma + known.gamma) * window.energy / floor[:, None]
             pairs = zip(gains, window.codebooks, strict=True)
             self.parts = [woodbury.precision(own[: book.size], book) for own, book in pairs]

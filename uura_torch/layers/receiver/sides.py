@@ -1,8 +1,8 @@
 """What each node knows from its own side of a cut between sub-slots.
 
 Looking forwards a node is the *head* of what came before it, and looking backwards it is a *tail*.
-Tensors are ``[2, L, N, ...]``, forwards first. They are in single precision, and all their units
-cancel in the features of a pair.
+Tensors are ``[2, L, N, ...]``, forwards first. They are in the weights' precision, and all their
+units cancel in the features of a pair.
 """
 
 import math
@@ -18,7 +18,6 @@ from uura_torch.layers.receiver.precision import inverted
 from uura_torch.layers.receiver.smooth import LEADING_MODES, from_the_past, snapshots_along
 from uura_torch.layers.receiver.state import Gaussian, Nodes, State, Tracks, at_nodes
 from uura_torch.layers.receiver.window import MOST_DIRECTIONS, Window
-from uura_torch.layers.state import map_tensors
 from uura_torch.model.codebook import abs2
 
 NODE_FEATURES = 40
@@ -61,6 +60,16 @@ def log_ratio(x: Tensor) -> Tensor:
     return x.clamp(1e-6, 1e8).log() / 4
 
 
+def size_of(x: Tensor) -> Tensor:
+    """|x|, with derivatives of any order at the zeros that padding has."""
+    return x.where(x != 0, 1).abs() * (x != 0) if x.requires_grad else x.abs()
+
+
+def phase_of(x: Tensor) -> Tensor:
+    """x / |x| in the same way."""
+    return x.where(x != 0, 1).sgn() * (x != 0) if x.requires_grad else x.sgn()
+
+
 def members_of(nodes: Nodes, num_tracks: int) -> Tensor:
     """``[P, L]``: each track's node in each sub-slot, or -1."""
     places = torch.arange(nodes.track.shape[1], device=nodes.track.device).expand_as(nodes.track)
@@ -74,7 +83,7 @@ def at(values: Tensor, places: Tensor) -> Tensor:
 
 
 def _in_phase(own: Tensor, earlier: Tensor) -> Tensor:
-    return own + earlier * (earlier.conj() * own).sum(-1, True).sgn()
+    return own + earlier * phase_of((earlier.conj() * own).sum(-1, True))
 
 
 def accumulated(
@@ -177,7 +186,11 @@ def _drifts(state: State, seen: Gaussian, energy: Tensor) -> Tensor:
 def _beam_noise(state: State, like: Tensor) -> Tensor:
     """``[B]``: what white noise of variance 1 is on each beam, once the whitening is undone."""
     inverse = state.clutter.whitener.inverse
-    return torch.ones_like(like) if inverse is None else abs2(beams_of(inverse)).sum(0)
+    return (
+        torch.ones_like(like)
+        if inverse is None
+        else abs2(beams_of(inverse.to(like.dtype.to_complex()))).sum(0)
+    )
 
 
 def _context(window: Window, state: State, nodes: Nodes, settled: int, level: Tensor) -> Tensor:
@@ -185,13 +198,13 @@ def _context(window: Window, state: State, nodes: Nodes, settled: int, level: Te
     clutter, (num_slots, length, count) = state.clutter, window.y.shape
     turn = (clutter.spectrum.sum(1) * (2j * math.pi * state.modes.atoms.turns).exp()).sum()
     numbers = [
-        math.log(min(count, 400) / 32),
-        math.log(clutter.whitener.freedom / count),
         math.log(min(max(window.energy.shape[1], 256), 2**17) / 4096) / 2,
         float(window.grid is not None),
         1 / num_slots,
     ]
     columns = [
+        level.new_tensor(math.log(min(count, 400) / 32)),
+        (clutter.whitener.freedom / count).log(),
         *level.new_tensor(numbers),
         turn.abs(),
         state.modes.shares[0],
@@ -201,7 +214,7 @@ def _context(window: Window, state: State, nodes: Nodes, settled: int, level: Te
         (((nodes.track >= 0).sum(1) + settled) / length).clamp(max=2),
         *level.new_tensor([float(window.turnover > 0), 2 * window.turnover**0.5]),
     ]
-    return torch.stack(torch.broadcast_tensors(*(x.float() for x in columns)), -1)[:, None]
+    return torch.stack(torch.broadcast_tensors(*(x.to(window.dtype) for x in columns)), -1)[:, None]
 
 
 def describe_sides(
@@ -218,9 +231,10 @@ def describe_sides(
     beside = pad(members, (1, 1), value=-1)
     neighbours = torch.stack([beside[nodes.track, slots + 1 + by] for by in (1, -1)])
 
-    mean, cov, filtered = (y.to(torch.complex64) for y in _forecasts(state, nodes, exact, own_gain))
-    seen, forecast = map_tensors(lambda y: y.to(torch.complex64), exact), Gaussian(mean, cov)
-    energy, own_gain = abs2(seen.mean).mean(-1).maximum(seen.variance / 4), own_gain.float()
+    dtype, forecasts = window.dtype, _forecasts(state, nodes, exact, own_gain)
+    mean, cov, filtered, *rest = (y.to(dtype.to_complex()) for y in (*forecasts, *exact))
+    seen, forecast = Gaussian(*rest), Gaussian(mean, cov)
+    energy, own_gain = abs2(seen.mean).mean(-1).maximum(seen.variance / 4), own_gain.to(dtype)
     first, least = seen.mean[:, :, 0], seen.variance[..., 0]
 
     def summed(values: Tensor) -> Tensor:
@@ -259,16 +273,18 @@ def describe_sides(
     cycles = (drift + 1e-9).angle() * gain.new_tensor(sizes) / (2 * math.pi)
     words = torch.cat([nodes.indices.where(real, -2), settled.indices.T], 1)
     loads = torch.stack([energy[..., 0], (nodes.track >= 0).float()], -1)
-    others_gain = (settled.spectra.sum((1, 2)) * state.modes.shares[0]).float()
+    others_gain = (settled.spectra.sum((1, 2)) * state.modes.shares[0]).to(dtype)
     others_load = torch.stack([others_gain, torch.ones_like(others_gain)], -1).expand(
         len(x), -1, -1
     )
-    on_codeword = (nodes.indices[:, :, None] == words[:, None]).float() @ torch.cat(
+    on_codeword = (nodes.indices[:, :, None] == words[:, None]).to(dtype) @ torch.cat(
         [loads, others_load], 1
     )
-    clutter = state.clutter.gamma.gather(1, nodes.indices.clamp(min=0)).float()
+    clutter = state.clutter.gamma.gather(1, nodes.indices.clamp(min=0)).to(dtype)
     usual = least.where(real, torch.nan).nanmedian(1, True).values
-    own_size, size = (each.norm(dim=-1) + 1e-12 for each in (own_covariance, covariance))
+    own_size, size = (
+        (each.square().sum(-1) + 1e-24).sqrt() for each in (own_covariance, covariance)
+    )
     ratios = [
         energy[..., 0] / least,
         (energy / seen.variance).mean(-1),
@@ -286,8 +302,8 @@ def describe_sides(
     ]
     deviations = (energy[..., 0] / least - 1) * state.clutter.whitener.freedom**0.5
     others = [*facts, (nodes.track >= 0).float(), on_codeword[..., 1]]
-    others += [(nodes.excess.float() / 2).asinh(), (deviations / 2).asinh() / 2]
-    others += [cycles[..., 0].abs(), (2 * cycles[..., 1]).asinh(), *drift.abs().unbind(-1)]
+    others += [(nodes.excess.to(dtype) / 2).asinh(), (deviations / 2).asinh() / 2]
+    others += [cycles[..., 0].abs(), (2 * cycles[..., 1]).asinh(), *size_of(drift).unbind(-1)]
     features = torch.stack(torch.broadcast_tensors(*map(log_ratio, ratios), *others), -1)
     context = _context(window, state, nodes, len(settled.indices), level).expand(
         *features.shape[:3], -1

@@ -12,6 +12,7 @@ from uura_torch.layers.receiver.precision import inverse_root, inverted
 from uura_torch.layers.receiver.spectra import MOST_MODES, Modes
 from uura_torch.layers.receiver.state import Clutter, Gaussian, along_tracks
 from uura_torch.layers.state import map_tensors
+from uura_torch.maths.eigen import eigh
 from uura_torch.model.codebook import abs2
 
 _VAGUE = 1e3
@@ -61,7 +62,7 @@ def from_the_others(inverse: Tensor, weighted: Tensor, snapshots: Gaussian) -> G
 
 
 def _own_directions(
-    prior: Tensor, inverse: Tensor, weighted: Tensor, freedom: float
+    prior: Tensor, inverse: Tensor, weighted: Tensor, freedom: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The directions ``[P, R, M]`` in which a track is stronger than independent antennas allow.
 
@@ -72,10 +73,13 @@ def _own_directions(
     transfer = prior @ inverse
     first = transfer.diagonal(dim1=1, dim2=2).real.sum(1, True).clamp(min=1e-6)
     second = (transfer * transfer.mT).real.sum((1, 2))[:, None].clamp(min=1e-9)
-    # Only the span of the snapshots can hold a direction, and it may be the smaller space.
-    span = torch.linalg.qr(weighted.mH).Q if count > weighted.shape[1] else None
+    # Only the span of the snapshots can hold a direction, and it may be the smaller space. But it
+    # has no gradient where a snapshot is missing.
+    smaller = count > weighted.shape[1] and not weighted.requires_grad
+    span = torch.linalg.qr(weighted.mH).Q if smaller else None
     within = weighted if span is None else weighted @ span
-    values, vectors = torch.linalg.eigh((within.mH @ (prior @ within)).nan_to_num(0))
+    gram = within.mH @ (prior @ within)
+    values, vectors = eigh(gram.where(gram.isfinite(), 0))
     vectors = vectors if span is None else span @ vectors
     values = values * count / values.sum(1, True).clamp(min=1e-20)
     own = values > (1 + (freedom * second).sqrt() / first) ** 2 * count / freedom
@@ -155,8 +159,7 @@ class Smooth(nn.Module):
         prior = modes.covariance(spectra, *x.shape[1:3])
         inverse = inverted(_observed(prior, noise))
         weighted = inverse @ x.flatten(1, 2)
-        with torch.no_grad():
-            space = self.own_directions(prior, inverse, weighted, clutter.whitener.freedom)
+        space = self.own_directions(prior, inverse, weighted, clutter.whitener.freedom)
         forms = inverse.view_as(prior), (weighted @ weighted.mH / x.shape[-1]).view_as(prior)
         spectra = self.refit(modes, spectra, forms, clutter)
 

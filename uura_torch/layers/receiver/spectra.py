@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from uura_torch.maths.eigen import eigh
 from uura_torch.model.codebook import abs2
 from uura_torch.model.grid import ResourceGrid
 
@@ -152,8 +153,8 @@ class Modes:
             return cls(
                 atoms, ones, ones.real[0, :1], None, torch.ones_like(spectrum)[..., None] + 0j
             )
-        correlation = atoms.correlation(spectrum.detach())
-        values, vectors = torch.linalg.eigh(correlation)
+        correlation = atoms.correlation(spectrum)
+        values, vectors = eigh(correlation)
         shares = values.clamp(min=0) / length
         needed = max(int((shares.cumsum(0) * load > _RESIDUE).sum()), _FEWEST_MODES)
         count = max(min(needed, MOST_MODES, length // 4), 1)

@@ -35,7 +35,7 @@ class Whitener(NamedTuple):
     matrix: Tensor | None
     """``[M, M]``; None leaves the antennas as they are."""
     inverse: Tensor | None
-    freedom: float
+    freedom: Tensor
     """How many independent antennas the outcome is worth."""
 
     @property

@@ -47,6 +47,6 @@ class Slider:
     def pushed(self, slot: Slot) -> "Slider":
         """The stream one sub-slot later."""
         slots = (*self.slots, slot)[-WINDOW:]
-        window = Window.of(slots, self.grid, self.turnover)
+        window = Window.of(slots, self.grid, self.turnover, self.receiver.dtype)
         stage = self.receiver.stage(window, self._entered(window), 1, self.model)
         return replace(self, slots=slots, count=self.count + 1, stage=stage)

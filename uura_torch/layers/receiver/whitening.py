@@ -8,6 +8,7 @@ from torch import Tensor
 from uura_torch.layers.receiver.precision import Precision
 from uura_torch.layers.receiver.state import Whitener
 from uura_torch.layers.receiver.window import MOST_ANTENNAS
+from uura_torch.maths.eigen import eigh
 from uura_torch.model.codebook import total_energy
 
 _QUIET_WEIGHT = 0.25
@@ -23,14 +24,13 @@ def _function_of(vectors: Tensor, values: Tensor) -> Tensor:
     return (vectors * values) @ vectors.mH
 
 
-@torch.no_grad()
 def burst_damping(precision: Precision, residual: Tensor, weighted: Tensor) -> Tensor | None:
     """``[L, M, M]``: what damps interferers who come and go, and so defeat a common whitener."""
     num_slots, length, count = weighted.shape
     if num_slots < 2 or not 2 * _MOST_BURSTS <= count <= MOST_ANTENNAS:
         return None
     grams = weighted.mH @ weighted
-    values, vectors = torch.linalg.eigh(grams)
+    values, vectors = eigh(grams)
     vectors, level = vectors[..., -_MOST_BURSTS:], values[:, -min(count, length) // 2, None] + 1e-30
     loudness = values[:, -_MOST_BURSTS:] / level
     elsewhere = (vectors.conj() * (grams[:, None] @ vectors)).real.sum(2) / level[..., None]
@@ -45,7 +45,7 @@ def burst_damping(precision: Precision, residual: Tensor, weighted: Tensor) -> T
         matches.append((measured / expected.clamp(min=1e-15)).amax(1))
     match = torch.stack(matches, 1) / ((residual @ vectors).conj() * waves).real.sum(1)
     loud = loud & (match < min(_CODEWORD * math.log(expected.shape[1]) / length, 0.3))
-    return (vectors * (1 - loudness.rsqrt()).where(loud, 0)[:, None]) @ vectors.mH
+    return (vectors * (1 - loudness.where(loud, 1).rsqrt())[:, None]) @ vectors.mH
 
 
 def interest(unexplained: Tensor) -> Tensor:
@@ -53,34 +53,35 @@ def interest(unexplained: Tensor) -> Tensor:
 
     Users in a street share a few directions, and the others would only dilute their energy.
     """
-    values, vectors = torch.linalg.eigh(unexplained)
+    values, vectors = eigh(unexplained)
     weights = 1 - (1 - _QUIET_WEIGHT) / values.clamp(min=1)
     return _function_of(vectors, (weights / weights.mean()).sqrt())
 
 
 def fit_whitener(
     weighted: Tensor, moments: tuple[Tensor, Tensor], noise: Tensor, favoured: Tensor | None
-) -> tuple[Whitener, float]:
+) -> tuple[Whitener, Tensor]:
     """The whitener, and the least share of the stated noise that is left under it.
 
     ``weighted`` is Ψ⁻¹ times the residual, and ``moments`` are the traces of Ψ⁻¹ and of its square.
     """
-    count, (trace, square) = weighted.shape[-1], (x.detach() for x in moments)
-    samples = float((trace.square() / square).sum())
-    rows = weighted.detach().flatten(0, 1) / float(square @ noise) ** 0.5
+    count, (trace, square) = weighted.shape[-1], moments
+    samples, rows = (
+        (trace.square() / square).sum(),
+        weighted.flatten(0, 1) * (square @ noise).rsqrt(),
+    )
     if count > MOST_ANTENNAS or favoured is None:
-        level = float(total_energy(rows)) / count
-        return Whitener(None, None, count), min(max(level, _LOWEST_NOISE), 1)
+        level = total_energy(rows) / count
+        return Whitener(None, None, level.new_full((), count)), level.clamp(_LOWEST_NOISE, 1)
     covariance = rows.mH @ rows
-    values, vectors = torch.linalg.eigh(covariance)
+    values, vectors = eigh(covariance)
     # By Marchenko and Pastur, white noise leaves the eigenvalues in a bulk of about this width.
-    width = (count / samples) ** 0.5
-    level = float(values[count // 4]) / max(1 - 0.85 * width, 0.05)
-    level = min(level, float(values.mean()))
-    loudness = 1 + (values / max(level, 1) - (1 + width) ** 2).relu()
+    width = (count / samples).sqrt()
+    level = (values[count // 4] / (1 - 0.85 * width).clamp(min=0.05)).minimum(values.mean())
+    loudness = 1 + (values / level.clamp(min=1) - (1 + width) ** 2).relu()
     matrix = _function_of(vectors, loudness.rsqrt()) @ favoured
     left = matrix.mH @ covariance @ matrix
-    spread = float(total_energy(left)) / max(float(left.diagonal().real.sum()) ** 2, 1e-30)
-    freedom = 1 / min(max(spread - 1 / samples, 1 / count), 1)
-    least = min(max(float(values.mean()), _LOWEST_NOISE), 1) * float(total_energy(matrix)) / count
+    spread = total_energy(left / left.diagonal().real.sum().clamp(min=1e-15))
+    freedom = 1 / (spread - 1 / samples).clamp(1 / count, 1)
+    least = values.mean().clamp(_LOWEST_NOISE, 1) * total_energy(matrix) / count
     return Whitener(matrix, torch.linalg.inv(matrix), freedom), least

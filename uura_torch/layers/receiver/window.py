@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from uura_torch.maths.eigen import eigh
 from uura_torch.model.codebook import Codebook, abs2, total_energy
 from uura_torch.model.grid import ResourceGrid
 
@@ -26,7 +27,7 @@ class Slot(NamedTuple):
     y: Tensor
     """``[n0, M]``, in noise units."""
     codebook: Codebook
-    power: float
+    power: float | Tensor
     """Its relative transmit power."""
 
 
@@ -34,7 +35,7 @@ def _fits_single_precision(slot: Slot) -> bool:
     y = slot.y.detach().to(torch.complex128) / slot.y.shape[-1] ** 0.5
     total = float(total_energy(y))
     return total < _SINGLE_PEAK or (
-        total < _SINGLE_TOTAL and float(slot.codebook.correlation_energy(y).max()) < _SINGLE_PEAK
+        total < _SINGLE_TOTAL and bool(slot.codebook.correlation_energy(y).max() < _SINGLE_PEAK)
     )
 
 
@@ -64,17 +65,24 @@ class Window:
     grid: ResourceGrid | None
     turnover: float = 0.0
     """The share of the messages that end in each sub-slot, if devices start at any time."""
+    dtype: torch.dtype = torch.float32
+    """That of the network's weights, and so of its features."""
 
     @classmethod
     def of(
-        cls, slots: Sequence[Slot], grid: ResourceGrid | None, turnover: float = 0.0
+        cls,
+        slots: Sequence[Slot],
+        grid: ResourceGrid | None,
+        turnover: float = 0.0,
+        dtype: torch.dtype = torch.float32,
     ) -> "Window":
         """The window of ``slots``, in the least precision that resolves them."""
-        single = all(map(_fits_single_precision, slots))
+        single = dtype != torch.float64 and all(map(_fits_single_precision, slots))
         signals, codebooks, powers = zip(*slots, strict=True)
         y = _padded([y.to(torch.complex64 if single else torch.complex128) for y in signals])
-        noise = 1 / y.real.new_tensor(powers)
-        return cls(y * noise.sqrt()[:, None, None], noise, tuple(codebooks), grid, turnover)
+        noise = 1 / torch.stack([torch.as_tensor(x, dtype=y.real.dtype) for x in powers]).to(y.real)
+        y = y * noise.sqrt()[:, None, None]
+        return cls(y, noise, tuple(codebooks), grid, turnover, dtype)
 
     def newest(self) -> "Window":
         """The last sub-slot alone."""
@@ -84,7 +92,7 @@ class Window:
     @cached_property
     def load(self) -> float:
         """The mean power over the noise."""
-        return float((abs2(self.y.detach()).mean((1, 2)) / self.noise).mean())
+        return float((abs2(self.y.detach()).mean((1, 2)) / self.noise.detach()).mean())
 
     @cached_property
     def shared(self) -> bool:
@@ -99,14 +107,14 @@ class Window:
     @cached_property
     def energy(self) -> Tensor:
         """``[L, 2^J]``: each codeword's squared norm, and 0 beyond a sub-slot's codebook."""
-        return _padded([book.energy / book.mean_energy for book in self.codebooks]).to(self.noise)
+        return _padded([book.energy / book.energy.mean() for book in self.codebooks]).to(self.noise)
 
     @cached_property
     def directions(self) -> Tensor:
         """``[M, MOST_DIRECTIONS]`` or fewer columns: those that hold most of the signal."""
-        count, rows = self.y.shape[-1], self.y.detach()[..., :MOST_ANTENNAS].flatten(0, 1)
-        vectors = torch.linalg.eigh(rows.mH @ rows).eigenvectors[:, -MOST_DIRECTIONS:]
-        return pad(vectors, (0, 0, 0, count - len(vectors))).to(torch.complex64)
+        count, rows = self.y.shape[-1], self.y[..., :MOST_ANTENNAS].flatten(0, 1)
+        vectors = eigh(rows.mH @ rows)[1][:, -MOST_DIRECTIONS:]
+        return pad(vectors, (0, 0, 0, count - len(vectors))).to(self.dtype.to_complex())
 
     def _each(self, apply: Callable[[Codebook, Tensor], Tensor], values: Tensor) -> Tensor:
         if self.shared:
