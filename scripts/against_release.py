@@ -18,16 +18,14 @@ from typing import Any, NamedTuple
 
 import click
 import numpy as np
-import torch
 from torch import Tensor
 
-from train.survey import lines
+from benchmarks.survey import lines
 from uura_torch import Scenario, save_frame, simulate
 from uura_torch.cli.display import echo_table
 from uura_torch.evaluation.sweeps.intervals import frame_interval
+from uura_torch.io.channels import read_channels
 from uura_torch.simulation import generator_for
-from uura_torch.simulation.paths import Paths
-from uura_torch.simulation.sampling import Sampling
 
 ROOT = Path(__file__).resolve().parent.parent
 STANDARD = {"num_antennas": 50, "rho": 1, "channel_uses": 3200, "message_bits": 100}
@@ -70,24 +68,6 @@ class Setting(NamedTuple):
     channels: Callable[..., Tensor] | None = None
 
 
-def _from_city(file: Path, scenario: Scenario, generator: torch.Generator) -> Tensor:
-    """Random users of a file with each path's gains ``a``, delay ``tau`` and ``doppler`` shift."""
-    with np.load(file) as city:
-        chosen = torch.randperm(len(city["a"]), generator=generator)[: scenario.num_active]
-        gains, delays, shifts = (
-            torch.from_numpy(city[key])[chosen] for key in ("a", "tau", "doppler")
-        )
-    delays = delays - delays.where(gains.any(1), torch.inf).amin(1, True)
-
-    def at(sampling: Sampling) -> Tensor:
-        return torch.einsum(
-            "ltkp,kmp->ltpkm", sampling.doppler_turns(shifts.double()), gains.to(torch.complex128)
-        )
-
-    channels = Paths(at, delays.double().T).response(Sampling.of(scenario)).flatten(1, 2)
-    return channels / channels.abs().square().mean((0, 1, 3), keepdim=True).sqrt()
-
-
 def _settings(city: Path | None) -> dict[str, Setting]:
     found = {line.name: Setting(line.scenario, line.frames, line.known_count) for line in lines()}
     own: dict[str, dict[str, Any]] = {
@@ -101,9 +81,7 @@ def _settings(city: Path | None) -> dict[str, Setting]:
     if city is not None:
         for name, power in (("10 to 30 dB", "uniform"), ("10 dB", "equal")):
             fields: dict[str, Any] = {**STREET, "power": power}
-            found[f"city: {name}"] = Setting(
-                Scenario(**fields), 4, False, partial(_from_city, city)
-            )
+            found[f"city: {name}"] = Setting(Scenario(**fields), 4, False, read_channels(city))
     return found
 
 

@@ -47,6 +47,10 @@ class ModelWarning(UuraWarning):
 class SignalWarning(ModelWarning):
     """A recording holds a signal that cannot be decoded as it was described."""
 
+    def __init__(self, message: str, start: int | None = None) -> None:
+        super().__init__(message)
+        self.start = start
+
 
 class RangeWarning(UuraWarning):
     """The input lies outside a checkpoint's training range or outside double precision."""

@@ -66,9 +66,11 @@ def test_every_layout_gives_the_same_channels(tmp_path, array, axes):
         (H.T, None, "channel_axes=K,M,L or M,K,L or L,K,M"),
         (H.transpose(1, 0, 2), None, "K,L,M"),
         ((H * LOSS).transpose(0, 2, 1), None, "L,M,K"),
-        (H.T[None, :, :, None, :, None], None, "D,M,K,F,L,F for Sionna RT's cfr"),
-        (H.transpose(1, 2, 0)[:, None], None, "K,F,M,F for DeepMIMO"),
+        (H.T[None, :, :, None, :, None], None, "or sionna"),
+        (H.transpose(1, 2, 0)[:, None], None, "deepmimo for DeepMIMO"),
         (np.stack([H.real, H.imag], -1)[:, :2], None, "real and imaginary"),
+        (H[0][:, None, :, None], None, "one antenna"),
+        (H[:1], None, "one time step"),
         (H, "K,M", "does not fit"),
         (H, "L,1,M", "must name K and M"),
         (H, "T,K,M", "unknown letter 'T'"),
@@ -166,3 +168,65 @@ def test_a_size_that_the_file_cannot_give_is_refused(tmp_path, uura):
     assert status == 2 and "num_active is 13, but the file gives 12" in err
     with pytest.raises(ut.InputError, match="num_antennas is 4"):
         ut.evaluate(channels=file, sweep={"num_antennas": [8, 4]})
+
+
+LINKS = H.transpose(1, 2, 0)[:, None, :, None]
+"""``[users, their antenna, the station's, one path or subcarrier, time]``."""
+PATHS = np.where(np.arange(3) <= np.arange(12)[:, None] % 3, 1, np.nan)
+PATHS = LINKS * (PATHS / np.nansum(PATHS, 1, keepdims=True))[:, None, None, :, None]
+"""The same as sums of one to three paths, padded with NaN."""
+
+
+@pytest.mark.parametrize(
+    ("array", "axes", "reading"),
+    [
+        (LINKS * [[1], [1j]], "deepmimo", "downlink subcarriers"),
+        (PATHS, "DeepMIMO", "downlink paths"),
+        (PATHS.swapaxes(1, 2), "deepmimo uplink", "uplink paths"),
+        (LINKS.reshape(2, 6, 1, 8, 1, 5), "deepmimo", "downlink"),
+        (np.moveaxis(PATHS, 0, -1), "quadriga", "downlink paths"),
+        (H.T[None, None, :, :, None, :, None], "sionna", "uplink subcarriers"),
+        (PATHS[:, :, None], "sionna,downlink", "downlink paths"),
+    ],
+)
+def test_a_tools_name_reads_its_layout(tmp_path, array, axes, reading):
+    file = read_channels(saved(tmp_path, array), axes=axes)
+    assert np.allclose(as_stored(file), H) and reading in file.summary
+
+
+@pytest.mark.parametrize("steps", [5, 1])
+def test_quadrigas_cells_of_two_stations_with_unequal_paths(tmp_path, steps):
+    links = [user[:, :, : 1 + n % 3, :steps] for n, user in enumerate(PATHS)]
+    links = [link[..., 0] if steps == 1 else link for link in links]
+    scipy.io.savemat(tmp_path / "h.mat", {"coeff": cells(links).reshape(2, 6).T})
+    file = read_channels(tmp_path / "h.mat", axes="quadriga")
+    assert np.allclose(as_stored(file), H[:steps])
+    assert file.completed({})["num_slots"] == (8 if steps == 1 else 5)
+
+
+def test_null_subcarriers_and_users_who_are_blocked_for_a_while_are_left_out(tmp_path, generator):
+    array = H[..., None] * [1, 0, 1j]
+    array[1:3, :4] = 0
+    file = read_channels(saved(tmp_path, array), axes="L,K,M,F")
+    assert (
+        file.completed({})["num_active"] == 8
+        and file.completed({"num_slots": 2})["num_active"] == 12
+    )
+    for _ in range(8):
+        drawn = file(ut.Scenario(num_active=9, num_antennas=8, num_slots=2), generator)
+        assert drawn.abs().min() > 0
+
+
+def test_paths_with_delays_and_doppler_shifts_go_onto_a_grid(tmp_path):
+    rng = np.random.default_rng(1)
+    a, tau, doppler = (
+        H[:3].transpose(1, 2, 0) / 3**0.5,
+        rng.uniform(1e-6, 2e-6, (12, 3)),
+        rng.normal(0, 200, (12, 3)),
+    )
+    np.savez(tmp_path / "city.npz", a=a, tau=tau, doppler=doppler)
+    scenario = ut.Scenario(num_active=12, num_antennas=8, num_slots=2, grid="6x4", num_bits=7)
+    drawn = read_channels(tmp_path / "city.npz")(scenario, torch.Generator())
+    time, tone = 7 * (15 / 14) / 30e3, 2 * 30e3
+    turns = np.exp(2j * np.pi * (doppler * time - (tau - tau.min(1, keepdims=True)) * tone))
+    assert np.allclose(drawn[1, 23], (a * turns[:, None]).sum(2))

@@ -5,7 +5,7 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from train import survey, swaps
+from benchmarks import survey, swaps
 from uura_torch import decode
 
 

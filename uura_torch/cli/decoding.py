@@ -68,6 +68,8 @@ def _heading(frame: "Frame", number: int, count: int) -> list[str]:
 @click.option("--swap-iq", is_flag=True, help="The recording has Q in the place of I.")
 @click.option("--datatype", help="Of raw samples, such as cf32_le or sc16 [default: by suffix].")
 @click.option("--num-channels", type=int, help="The antennas interleaved in a raw file.")
+@click.option("--planar", is_flag=True, help="They lie one after the other instead.")
+@click.option("--header-bytes", type=int, help="Skip so many at the start of a raw file.")
 @click.option("--scramble/--no-scramble", default=None, help="As in encode [default: as stated].")
 @packet_options
 @form_option
@@ -90,12 +92,13 @@ def decode(
     force: bool,
     **reading: Any,
 ) -> None:
-    """Decode each frame of a .npz, .npy, .mat, .h5, .pt, SigMF or raw file.
+    """Decode each frame of a .npz, .npy, .mat, .h5, .pt, SigMF, WAV or raw file.
 
-    Several raw files are one array's antennas. KEY=VALUE sets the decoder's options.
+    Several recordings are one array's antennas. KEY=VALUE sets the decoder's options.
     """
     from uura_torch.cli.messages import echo_messages, messages_json
-    from uura_torch.io import load_frames, save_result
+    from uura_torch.frontend.loading import load_frames
+    from uura_torch.io import save_result
     from uura_torch.io.results import check_result_path
     from uura_torch.receiver import api
     from uura_torch.receiver.registry import decoder_options
@@ -140,13 +143,14 @@ def decode(
     for notice in notices:
         notify(notice)
     # A decoder's own guess at the cause would only mislead beside the cause that was found.
-    explained = len(frames) == 1 and any(isinstance(each, SignalWarning) for each in notices)
+    causes = [each for each in notices if isinstance(each, SignalWarning)]
     if not frames:
         click.echo(f"no frame found in {file}", err=as_json)
     for number, frame in enumerate(frames):
         for line in _heading(frame, number, len(frames)):
             click.echo(line, err=as_json)
         known = {"slot_power": frame.slot_power, "min_confidence": min_confidence, **options}
+        explained = any(len(frames) == 1 or cause.start == frame.start for cause in causes)
         with collect() if explained else nullcontext():
             heard = frame.y, frame.codebook, frame.noise_var
             results.append(api.decode(*heard, grid=frame.grid, progress=True, **known))

@@ -12,13 +12,17 @@ from scipy import stats
 from torch import Tensor
 
 from uura_torch.frontend.evidence import subcarrier_tones
-from uura_torch.model.codebook import total_energy
+from uura_torch.model.codebook import abs2, total_energy
 from uura_torch.model.waveform import Ofdm
 
 _FALSE_ALARMS = 1e-4
 """Of one window. A false alarm costs a probe, and nothing else."""
 _MAX_ANTENNAS = 64
 _QUIET_SHARE = 0.25
+_BUSY, _HELPED = 0.1, 0.7
+"""From this share of outstanding windows a gain control is suspected, and believed if undoing it
+leaves this share of them."""
+_FLAT = 4.0
 
 
 class Floor(NamedTuple):
@@ -56,6 +60,17 @@ class Window(NamedTuple):
     covariance: Tensor
 
 
+def _gains(blocks: Tensor, ofdm: Ofdm, offset: float) -> Tensor | None:
+    """``[cells, M]``: the noise beside the subcarriers, which follows the radio's gain."""
+    size, width = ofdm.fft_size, ofdm.grid.num_subcarriers
+    idle = (torch.arange(size) - ofdm.first_subcarrier - round(offset) + 2) % size >= width + 4
+    if idle.sum() < 2 * width:
+        return None
+    power = abs2(torch.fft.fft(blocks, dim=2)[:, :, idle].to(torch.complex128)).mean(1)
+    # A tone or another system may hold some of the band.
+    return power.clamp(max=3 * power.median(1, True).values).mean(1)
+
+
 class Activity:
     """The covariances of a piece ``[N, M]`` in cells of half a sub-slot, less those ruled out."""
 
@@ -72,10 +87,23 @@ class Activity:
         self._slots = (self._begins / self._cell).round().long()[:, None] + torch.arange(width)
         self._slots = self._slots.clamp(max=cells - 1)
         self._teeth = self._slots.unique().tolist()
-        self._live = torch.ones(cells)
-
         tested = self._values[..., :: math.ceil(count / _MAX_ANTENNAS)]
-        power = self._combed(total_energy(tested))
+        if (busy := self._fit(tested, torch.ones(cells))) < _BUSY:
+            return
+        by_cell = blocks.view(cells, -1, size, count)[..., :: math.ceil(count / _MAX_ANTENNAS)]
+        if (gains := _gains(by_cell, ofdm, offset)) is None or not gains.any():
+            return
+        # Samples of zero are padding, unless there is no noise at all.
+        live, usual = gains.any(1), gains[gains.any(1)].median(0).values
+        levelled = tested * (usual / gains).sqrt().nan_to_num(0, 0)[:, None]
+        noisy = abs2(levelled[live]).mean((1, 2)).quantile(0.1) < _FLAT * usual.mean()
+        if not noisy or self._fit(levelled, live.float()) > _HELPED * busy:
+            self._fit(tested, torch.ones(cells))
+
+    def _fit(self, tested: Tensor, live: Tensor) -> float:
+        """Find the quiet among the ``live`` cells, and return the share of windows unlike it."""
+        self._live = live
+        power = self._combed(total_energy(tested).where(live > 0, math.inf))
         quiet = power.argsort()[: math.ceil(_QUIET_SHARE * len(power))]
         self._quiet = (quiet[:, None] + torch.tensor(self._teeth)).unique()
         rows, identity = tested[self._quiet].flatten(0, 1), torch.eye(tested.shape[-1])
@@ -83,8 +111,15 @@ class Activity:
         least = 1e-9 * total_energy(tested).mean() / tested[0].numel() + 1e-200
         self.floor = Floor(rows.mH @ rows / len(rows) + least * identity.double(), len(rows))
         white = (tested @ self.floor.whitener()).to(torch.complex64)
-        self._excess = white.mH @ white / white.shape[1] - identity
+        self._excess = (white.mH @ white / white.shape[1] - identity) * live[:, None, None]
         self._power = self._excess.diagonal(dim1=1, dim2=2).real.sum(1)
+        return float((self._distances()[0] > _limit(len(identity))).float().mean())
+
+    def _distances(self) -> tuple[Tensor, Tensor]:
+        """Each window's from the quiet, and the variance that it is counted in."""
+        live, per_cell = self._combed(self._live), self._values.shape[1]
+        variance = live.clamp(min=1) * (1 / per_cell + live / self.floor.num_values)
+        return total_energy(self._combed(self._excess)) / variance, variance
 
     def _combed(self, by_cell: Tensor) -> Tensor:
         """For each window, the sum over the cells in which a frame there would send."""
@@ -106,12 +141,9 @@ class Activity:
 
     def likeliest(self) -> Window | None:
         """The window that stands out most, or else the loudest, or None if all are ruled out."""
-        live = self._combed(self._live)
-        if not (eligible := live > len(self._teeth) / 2).any():
+        if not (eligible := self._combed(self._live) > len(self._teeth) / 2).any():
             return None
-        size, per_cell = self._excess.shape[-1], self._values.shape[1]
-        variance = live.clamp(min=1) * (1 / per_cell + live / self.floor.num_values)
-        distance = total_energy(self._combed(self._excess)) / variance
+        size, (distance, variance) = self._excess.shape[-1], self._distances()
         power = self._combed(self._power) / (size * variance).sqrt()
         outstanding = eligible & (distance > _limit(size)) & (power > -3)
         ranks = distance * outstanding if outstanding.any() else power.where(eligible, -math.inf)

@@ -73,6 +73,7 @@ def holds_codewords(excerpt: Excerpt, offset: float) -> bool:
     prefix = max(excerpt.ofdm.prefix)
     delays = torch.linspace(0, prefix, math.ceil(2 * prefix / _time_step(excerpt.ofdm)) + 1).long()
     slots = torch.arange(excerpt.num_slots)
+    excerpt = replace(excerpt, ignored=frozenset(excerpt.steady(0, excerpt.num_slots, offset)))
     found = excerpt.evidence(delays[:, None], slots, torch.tensor([offset]).double())
     return bool(found.nansum(1).max() > SURE)
 
@@ -92,7 +93,7 @@ class Aligner:
     def _offsets(self, reach: float, step: float) -> Tensor:
         return _steps(reach, step) if self.offset is None else torch.tensor([self.offset]).double()
 
-    def _probe(
+    def probe(
         self, place: int, count: int, fineness: int, reach: float
     ) -> tuple[int, float, float]:
         """The best first body and offset for ``count`` sub-slots near ``place``, and their nats."""
@@ -205,7 +206,7 @@ class Aligner:
         """The frame that has a sub-slot near ``place``, if any of the ``efforts`` finds one."""
         excerpt = self.excerpt
         for number, effort in enumerate(efforts):
-            body, offset, evidence = self._probe(place, *effort)
+            body, offset, evidence = self.probe(place, *effort)
             if evidence < _WORTH_FOLLOWING:
                 continue
             frame = self._refined(self._around(body, offset))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -14,11 +15,13 @@ from uura_torch.frontend.alignment import (
     QUICK,
     SURE,
     THOROUGH,
+    Aligner,
     Alignment,
     holds_codewords,
     offset_step,
 )
 from uura_torch.frontend.evidence import Excerpt, beams_of
+from uura_torch.frontend.misread import misreadings
 from uura_torch.frontend.radio import Radio
 from uura_torch.frontend.search import Search
 from uura_torch.frontend.spectrum import Loudest, loudest
@@ -29,12 +32,17 @@ from uura_torch.support.notices import collect
 _NEAR, _FAR = 2, 2000
 """In frames: how far to look around a stated start, and past one that was only assumed."""
 _RATES = (2, Fraction(1, 2), 4)
-_USUAL_SLOTS = 8
+_USUAL_SLOTS, _MOST_TRIED = 8, 8
 _BETTER = 1.05
+_FITS_BEST = 0.8
+"""Of the remedies with this share of the most evidence, the likeliest is named."""
+_WEAK = 0.15
+"""A sub-slot with this share of the others' evidence lacks its codewords."""
 _NONE_FITS = (
     "the recording holds a signal on the frame's subcarriers, but no codeword shows in it, and "
     "none of the usual causes fits (swapped I and Q, the symbols' phase, the start, the carrier "
-    "offset, the subcarriers, the sample rate): check the codebook, --grid, --fft-size and "
+    "offset, the subcarriers, the datatype, a header, the channels, the sample rate): check the "
+    "codebook, --grid, --fft-size and "
     "--prefix. It may also be another system's signal, or too many users"
 )
 
@@ -84,15 +92,62 @@ class Inquiry:
         offset = None if self.offset_hz is None else self.offset_hz / self._spacing
         return Search(self.radio, self.codebooks, self.num_slots, offset)
 
+    def _excerpt(self, start: int, slots: int, offset: float, margin: int = 0) -> Excerpt:
+        """The beams of the frame at ``start``, which lies ``margin`` samples into them."""
+        ofdm = self.radio.ofdm
+        length = ofdm.num_samples(slots) + max(ofdm.prefix) + margin
+        samples = self.radio.read(start, length, margin) * (1 + 0j)
+        rows = self.radio.demodulate(start, slots, offset * self._spacing).flatten(0, 1)
+        rows = rows.to(torch.complex128)
+        beams = samples @ beams_of(rows.mH @ rows, ofdm.grid.size).to(samples)
+        return Excerpt.of(beams, ofdm, self.codebooks, slots)
+
     def shows_codewords(self, start: int) -> bool:
         """Whether a frame lies at ``start`` as described."""
-        ofdm, slots = self.radio.ofdm, min(self.slots, _USUAL_SLOTS)
-        samples = self.radio.read(start, ofdm.num_samples(slots) + max(ofdm.prefix)) * (1 + 0j)
-        y = self.radio.demodulate(start, slots, self.offset_hz or 0.0).flatten(0, 1)
-        rows = y.to(torch.complex128)
-        beams = samples @ beams_of(rows.mH @ rows, ofdm.grid.size).to(samples)
-        excerpt = Excerpt.of(beams, ofdm, self.codebooks, slots)
+        excerpt = self._excerpt(start, min(self.slots, _USUAL_SLOTS), self._offset)
         return holds_codewords(excerpt, self._offset)
+
+    def only_leaks(self, start: int) -> bool:
+        """Whether what seem codewords at ``start``, where no frame is, are another signal's."""
+        excerpt = self._excerpt(start, min(self.slots, _USUAL_SLOTS), self._offset)
+        slots, offsets = torch.arange(excerpt.num_slots), torch.tensor([self._offset]).double()
+        return bool(excerpt.evidence(torch.zeros_like(slots), slots, offsets).nansum() > SURE)
+
+    def header(self, frame: Alignment) -> SignalWarning | None:
+        """Spare bytes may be a header. Read out of step, some of each antenna still shows a frame."""
+        if not getattr(self.radio.source, "spare_bytes", 0):
+            return None
+        for radio, _, cause in islice(misreadings(self.radio, frame.start), 1):
+            then, now = (self._near(each, frame.start) for each in (self.radio, radio))
+            if then and now and then.evidence < _FITS_BEST * now.evidence:
+                return SignalWarning(f"the signal is not as described, since {cause}")
+        return None
+
+    def lost_samples(self, frame: Alignment) -> SignalWarning | None:
+        """If some of a frame's sub-slots lack their codewords, which show at another timing."""
+        ofdm, count = self.radio.ofdm, frame.num_slots
+        if count < 2 or not self.codebooks.shared:
+            return None
+        period = ofdm.num_samples(2) - ofdm.num_samples(1)
+        excerpt = self._excerpt(frame.start, count, frame.offset, margin := 3 * period)
+        starts = margin + torch.tensor([[0], [max(ofdm.prefix) // 2]])
+        found = excerpt.evidence(starts, torch.arange(count), torch.tensor([frame.offset]).double())
+        found = found[..., 0].nan_to_num(0).amax(0)
+        good = (found > _WEAK * found.max()).nonzero()[:, 0].tolist()
+        if found.max() < SURE or len(good) == count:
+            return None
+        aligner = Aligner(excerpt, False, frame.offset, [])
+        for slot, edge in ((good[-1] + 2, good[-1] + 1), (good[0] - 2, good[0])):
+            body, _, evidence = aligner.probe(margin + slot * period + period // 4, 1, 2, 0)
+            moved = abs((body - margin - ofdm.prefix[0] + period / 2) % period - period / 2)
+            if evidence > max(SURE, float(found[good].median()) / 3) and moved > max(ofdm.prefix):
+                place = frame.start + self.radio.recorded(edge * period)
+                return SignalWarning(
+                    f"samples were lost near sample {place}, inside a frame, as when a radio's "
+                    "buffer overflows: its later sub-slots are out of step, so its messages are lost",
+                    frame.start,
+                )
+        return None
 
     def _search(
         self, radio: Radio, first: int, last: int, quick: bool = False
@@ -193,14 +248,25 @@ class Inquiry:
         return stated._warning(self.radio, found._replace(turns_only=False), None, start)
 
     def _by_other_causes(
-        self, place: int, band: Loudest | None, start: int | None
+        self, place: int | None, band: Loudest | None, start: int | None
     ) -> SignalWarning | None:
-        for radio, cause in self._others(band):
-            if (found := self._near(radio, place)) is not None:
-                return self._as_offset(radio, found, start) or self._warning(
-                    radio, found, cause, start
-                )
-        return None
+        """The remedy under which a frame fits best. Without a ``place``, nothing stood out."""
+        fits = [
+            (found, radio, cause, None)
+            for radio, loud, cause in islice(misreadings(self.radio, place), _MOST_TRIED)
+            if (found := self._near(radio, loud)) is not None
+        ]
+        others: list[tuple[Alignment, Radio, str, int | None]] = [*fits]
+        for radio, cause in () if place is None else self._others(band):
+            if (found := self._near(radio, place or 0)) is not None:
+                others.append((found, radio, cause, start))
+        if not others:
+            return None
+        most = max(found.evidence / found.num_slots for found, *_ in others)
+        found, radio, cause, stated = next(
+            each for each in others if each[0].evidence / each[0].num_slots >= _FITS_BEST * most
+        )
+        return self._as_offset(radio, found, start) or self._warning(radio, found, cause, stated)
 
     def at_start(self, y: Tensor, start: int, assumed: bool) -> SignalWarning | None:
         """For a frame ``y`` without codewords, whose ``start`` was stated or ``assumed``."""
@@ -211,7 +277,7 @@ class Inquiry:
             return self._warning(self.radio, found, None, start)
         band, here = loudest(self.radio, first, last), _comes_from_somewhere(y)
         if not (band or bursts or here):
-            return None
+            return self._by_other_causes(None, None, start)
         place = bursts[0] if bursts else band.place if band else start
         if (named := self._by_other_causes(place, band, start)) is not None:
             return named
@@ -243,7 +309,7 @@ class Inquiry:
             )
         band = loudest(self.radio, first, last)
         if not (band or bursts):
-            return None
+            return self._by_other_causes(None, None, None)
         place = bursts[0] if bursts or band is None else band.place
         found = None if self.offset_hz is None else self._near(self.radio, place)
         named = found and self._warning(self.radio, found, None, None)

@@ -128,18 +128,20 @@ class Excerpt:
         return found[back].view(*keys.shape[:-1], len(offsets))
 
     def steady(self, start: int, num_slots: int, offset: float) -> set[int]:
-        """The codewords that seem to go on beyond a frame. They are a tone's, not a device's.
+        """The codewords that go on beyond a frame, or show at any timing. They are no device's.
 
-        A tone beside the subcarriers leaks into all of them alike, as the all-zero codeword does.
+        A signal beside the subcarriers leaks into all of them alike, as the all-zero codeword does.
         """
         count, found = self.samples.shape[1], set()
+        half = (self.ofdm.fft_size + min(self.ofdm.prefix)) // 2
         bodies, length = self.bodies[:num_slots], self.ofdm.num_samples(num_slots)
         for slot in {0, num_slots // 2, num_slots - 1}:
             before = -int(bodies[slot, -1]) - self.ofdm.fft_size
-            starts = start + torch.tensor([0, before, length + before + self.ofdm.num_samples(1)])
-            keys = self._keys(starts, torch.tensor(slot))
-            parts = [x[:, 0] for _, x in self._energies(keys, torch.tensor([offset]), False)]
-            if len(x := torch.cat(parts) if parts else torch.zeros(0)) > 1:
-                level = float(stats.gamma.isf(1 / x.shape[1], count))
-                found.update((x.amin(0) > level).nonzero()[:, 0].tolist())
+            after = length + before + self.ofdm.num_samples(1)
+            for shifts in ([0, before, after], [0, -half, half]):
+                keys = self._keys(start + torch.tensor(shifts), torch.tensor(slot))
+                parts = [x[:, 0] for _, x in self._energies(keys, torch.tensor([offset]), False)]
+                if len(x := torch.cat(parts) if parts else torch.zeros(0)) > 1:
+                    level = float(stats.gamma.isf(1 / x.shape[1], count))
+                    found.update((x.amin(0) > level).nonzero()[:, 0].tolist())
         return found

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from uura_torch.errors import InputError
+from uura_torch.io.formats.samples import mended
 from uura_torch.model.codebook import abs2
 from uura_torch.model.waveform import Ofdm
 from uura_torch.support.checks import as_tensor
@@ -88,7 +89,7 @@ class Radio:
 
     def _padded(self, start: int, count: int) -> np.ndarray:
         low, high = max(start, 0), min(start + count, self.source.length)
-        samples = self.source.read(low, high - low)
+        samples = mended(self.source.read(low, high - low))[0]
         if self.swap_iq:
             samples = 1j * samples.conj()
         missing = low - start, start + count - high

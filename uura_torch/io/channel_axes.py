@@ -18,18 +18,11 @@ MEANINGS = {
     "D": "drops",
     "F": "subcarriers or other versions",
     "N": "resource elements",
-    "P": "paths (summed)",
+    "P": "paths",
     "C": "parts (real, imaginary)",
 }
-_LAYOUTS = {
-    "Sionna RT's cfr, users sending": "D,M,K,F,L,F",
-    "Sionna RT's cfr, users receiving": "K,F,D,M,L,F",
-    "Sionna RT's cir, users sending": "D,M,K,F,P,L",
-    "Sionna's OFDM channel, uplink": "D,D,M,K,F,L,F",
-    "DeepMIMO": "K,F,M,F",
-    "DeepMIMO over time, or QuaDRiGa's fr in one cell a user": "K,F,M,F,L",
-    "QuaDRiGa's coeff in one cell a user": "K,F,M,P,L",
-}
+_TOOLS = {"deepmimo for DeepMIMO": (4, 5), "quadriga for QuaDRiGa": (4, 5), "sionna": (6, 7)}
+"""The usual numbers of axes of each."""
 _SMOOTH = 0.4
 """The mean cosine of the turn to the next entry, from which an axis may be time."""
 _UNEVEN_DB = 6.0
@@ -41,17 +34,12 @@ def _refusal(shape: list[int], why: str, choices: list[str]) -> InputError:
     rank = sum(length > 1 for length in shape)
     if not choices and rank <= 3:
         choices = [",".join(order) for order in permutations("LKM"[3 - max(rank, 2) :])]
-    tools = [f"{axes} for {tool}" for tool, axes in _LAYOUTS.items() if _fits(axes, shape)]
+    tools = [tool for tool, ranks in _TOOLS.items() if len(shape) in ranks]
     key = ", ".join(f"{letter} {meaning}" for letter, meaning in MEANINGS.items())
     return InputError(
         f"have shape {shape}, {why}. Name the axes, with or without those of length 1: "
         f"channel_axes={' or '.join([*choices, *tools]) or 'D,L,K,M,F'} ({key})"
     )
-
-
-def _fits(axes: str, shape: list[int]) -> bool:
-    letters = axes.split(",")
-    return len(letters) == len(shape) and shape[letters.index("M")] > 1
 
 
 def _placed(letters: str, shape: list[int]) -> str | None:
@@ -115,6 +103,18 @@ def _smoothness(values: Tensor, axis: int) -> float:
     return float(means.min() - 2 / counts.sum().sqrt()) if len(means) else 0.0
 
 
+def is_smooth(values: Tensor, axis: int) -> bool:
+    """Whether neighbours along ``axis`` are alike, as subcarriers are and paths are not."""
+    return _smoothness(values[(slice(_SAMPLE),) * values.ndim] + 0j, axis) > _SMOOTH
+
+
+def is_padded(values: Tensor, axis: int) -> bool:
+    """Whether links end in unequal runs of zeros along ``axis``, as their paths do."""
+    used = values.movedim(axis, -1).flatten(0, -2) != 0
+    counts = used.sum(1)
+    return bool((used[:, 1:] <= used[:, :-1]).all()) and len(counts[counts > 0].unique()) > 1
+
+
 def _unevenness_db(values: Tensor, axis: int) -> float:
     powers = abs2(values).movedim(axis, 0).flatten(1).mean(1)
     powers = powers[powers > 0]
@@ -158,6 +158,12 @@ def order_of(values: Tensor, axes: str | None, scenario: Scenario) -> str:
     if axes:
         return _named(axes, shape, is_real)
     order = _usual(shape, is_real and len(shape) > 3 and 2 in shape, scenario.grid is not None)
+    for letter, wanted, what in (
+        ("M", scenario.num_antennas, "one antenna"),
+        ("L", scenario.num_slots, "one time step"),
+    ):
+        if wanted > 1 and shape[order.index(letter)] == 1:
+            raise _refusal(shape, f"which the usual order {','.join(order)} takes for {what}", [])
     stated = [scenario.num_slots, scenario.num_active, scenario.num_antennas]
     if shape != stated or len(set(shape)) < len(shape):
         _check_guess(values, order)
@@ -165,7 +171,7 @@ def order_of(values: Tensor, axes: str | None, scenario: Scenario) -> str:
 
 
 def arranged(values: Tensor, order: str) -> Tensor:
-    """The channels as ``[users, versions, L, N, M]``. Axes of one letter merge in their order."""
+    """The channels as ``[users, versions, L, N, M, P]``. Axes of one letter merge in order."""
     values = values.reshape(*values.shape, *[1] * (len(order) - values.ndim))
     values = _joined(values, order)
     groups = [
@@ -174,4 +180,4 @@ def arranged(values: Tensor, order: str) -> Tensor:
     ]
     sizes = [math.prod(values.shape[axis] for axis in group) for group in groups]
     values = values.permute([axis for group in groups for axis in group]).reshape(sizes)
-    return values.sum(-1).to(torch.complex128)
+    return values.to(torch.complex128)

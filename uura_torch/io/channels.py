@@ -2,26 +2,25 @@
 
 import sys
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from uura_torch.errors import InputError
-from uura_torch.io.channel_axes import MEANINGS, arranged, order_of
-from uura_torch.io.readers import read_variables
-from uura_torch.io.variables import Unusable, Variables, reading
+from uura_torch.io.channel_axes import MEANINGS, arranged, is_padded, order_of
+from uura_torch.io.channel_paths import StoredPaths, stored_paths
+from uura_torch.io.channel_tools import CELL_RANK, order_by_tool, tool_in
+from uura_torch.io.channel_variables import Stored, read_stored
 from uura_torch.model.codebook import abs2
 from uura_torch.simulation import Scenario
-from uura_torch.support.checks import as_tensor
+from uura_torch.simulation.sampling import Sampling
 from uura_torch.support.memory import explained_memory
 from uura_torch.support.paths import as_path
 
-_NAMES = (("channels", "h", ""), ("user.channel",), ("channel", "cfr", "h_freq", "coeff"))
 _MEAN_DB, _USER_DB = 3.0, 10.0
 """Within this of 1, the mean power and each user's are those of fading without a path loss."""
 
@@ -38,9 +37,26 @@ class ChannelFile:
     users: Tensor
     """``[users, versions, L, N, M]``, as stored. N is 1 unless they vary within a sub-slot."""
     is_static: bool
-    """Whether the file has no time axis, so that each channel holds for a whole frame."""
+    """Whether the file has one time step, from which a frame of any length is made."""
     has_path_loss: bool
     summary: str
+    paths: StoredPaths | None = None
+    """Those that ``users`` are the sum of, if the file has their delays."""
+
+    @cached_property
+    def _heard(self) -> Tensor:
+        """``[users, L]``. A file of nothing but zeros gives a frame of noise."""
+        heard = self.users.flatten(3).any(3).all(1)
+        return heard | ~heard.any()
+
+    def _unblocked(self, num_slots: int) -> Tensor:
+        """``[users, first time step]``: who has a channel throughout so many sub-slots."""
+        return self._heard.unfold(1, min(num_slots, self._heard.shape[1]), 1).all(2)
+
+    def content(self) -> dict[str, Tensor]:
+        """All that a frame depends on."""
+        moving = self.paths is not None and bool(self.paths.doppler_hz.any())
+        return {"": self.users, **(self.paths._asdict() if self.paths and moving else {})}
 
     def announce(self) -> None:
         """Say on standard error how the file was read."""
@@ -48,18 +64,19 @@ class ChannelFile:
 
     def part(self, rows: slice) -> "ChannelFile":
         """Some of the users."""
-        return replace(self, users=self.users[rows])
+        return replace(self, users=self.users[rows], paths=self.paths and self.paths.part(rows))
 
     def sizes(self, wanted: Scenario) -> dict[str, int]:
         """The file's antennas, and as many of the ``wanted`` users and sub-slots as it has."""
-        count, _, steps, _, antennas = self.users.shape
+        _, _, steps, _, antennas = self.users.shape
         slots = wanted.num_slots if self.is_static else min(wanted.num_slots, steps)
-        users = min(wanted.num_active, count)
+        users = min(wanted.num_active, int(self._unblocked(slots).sum(0).max()))
         return {"num_active": users, "num_slots": slots, "num_antennas": antennas}
 
     def completed(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         """A scenario's ``fields``, with the file's sizes where they give none."""
-        sizes = self.sizes(Scenario())
+        slots = fields.get("num_slots")
+        sizes = self.sizes(Scenario(num_slots=slots) if isinstance(slots, int) else Scenario())
         if any(map(fields.get, ("slot_bits", "slot_lengths", "slot_power", "channel_uses"))):
             del sizes["num_slots"]
         if fields.get("panel"):
@@ -78,55 +95,57 @@ class ChannelFile:
     def __call__(self, scenario: Scenario, generator: torch.Generator) -> Tensor:
         """Random users, one version and a run of time steps: ``[L, K, M]`` or ``[L, n0, K, M]``."""
         self.check(scenario)
-        count, versions, steps, *_ = self.users.shape
-        chosen = torch.arange(count)
+        count, versions, *_ = self.users.shape
+        order, unblocked = torch.arange(count), self._unblocked(scenario.num_slots)
         if scenario.num_active < count:
-            chosen = torch.randperm(count, generator=generator)[: scenario.num_active]
-        first = _choice(steps - scenario.num_slots + 1, generator)
-        channels = self.users[chosen, _choice(versions, generator)]
+            order = torch.randperm(count, generator=generator)
+        firsts = (unblocked.sum(0) >= scenario.num_active).nonzero()[:, 0]
+        first = int(firsts[_choice(len(firsts), generator)])
+        chosen = order[unblocked[order, first]][: scenario.num_active]
+        steps = first + torch.arange(scenario.num_slots) * (not self.is_static)
+        version = _choice(versions, generator)
+        channels = whole = self.users[chosen, version]
+        if self.paths is not None:
+            channels = self.paths.part(chosen).response(version, steps, Sampling.of(scenario))
+            whole = channels if self.is_static or scenario.grid else whole
         if self.has_path_loss:
-            power = abs2(channels).mean((1, 2, 3), keepdim=True)
+            heard = whole.flatten(2).any(2).sum(1).view(-1, 1, 1, 1) / whole.shape[1]
+            power = abs2(whole).mean((1, 2, 3), keepdim=True) / heard
             channels = channels / (power if scenario.normalize_fading else power.mean()).sqrt()
-        if self.is_static:
-            channels = channels.expand(-1, scenario.num_slots, -1, -1)
-        return channels[:, first : first + scenario.num_slots].permute(1, 2, 0, 3).squeeze(1)
+        channels = channels if self.paths else channels[:, steps]
+        return channels.permute(1, 2, 0, 3).squeeze(1)
 
 
-def _find(variables: Variables, name: str | None) -> Any:
-    for usual in _NAMES:
-        if (found := variables.locate(usual, name, "channel_name=")) is not None:
-            return variables[found]
-    if len(variables) == 1:
-        return next(iter(variables.values()))
-    raise InputError(
-        f"{variables.path} has no variable channels or H (found: {variables.listing()}); name it "
-        "with channel_name="
-    )
+def _order(stored: Stored, axes: str | None, scenario: Scenario) -> tuple[str, str]:
+    """A letter for each axis, and how to introduce them."""
+    values, has_delays = stored.values, stored.delays is not None
+    if (tool := tool_in(axes)) is not None:
+        order, reading = order_by_tool(tool, values, stored.name, stored.in_cells, has_delays)
+        return order, f"as {reading}, with"
+    if not axes and stored.delays is not None and stored.delays.shape == values.shape[::2]:
+        axes = "K,M,P"
+    return order_of(values, axes, scenario), "with"
 
 
-def _stored(path: Path, name: str | None) -> Tensor:
-    from uura_torch.io.formats.cells import list_cells, stacked
-
-    variables = read_variables(path)
-    try:
-        found = _find(variables, name)
-    except InputError:
-        with path.open("rb") as file:
-            if file.read(6) != b"MATLAB":
-                raise
-        cells = None
-        with suppress(InputError), reading(path):
-            cells = Variables(path, list_cells(path))
-        if cells is None:
-            raise
-        found = _find(cells, name)
-    try:
-        found = stacked(found, (len(found),)) if isinstance(found, list) else found
-    except Unusable as error:
-        raise InputError(f"{path} {error}") from None
-    if not isinstance(found, np.ndarray):
-        raise InputError(f"{path} holds a recording, not channels")
-    return as_tensor(f"the array of channels in {path}", found)
+def _kept(file: ChannelFile, notes: list[str]) -> ChannelFile:
+    """Without null subcarriers and blocked users."""
+    heard = file.users.flatten(2).any(2)
+    if not heard.any():
+        notes.append("every channel is zero")
+        return file
+    versions = heard.any(0)
+    users = heard[:, versions].all(1)
+    if not users.any():
+        raise InputError(f"every user in {file.path} is blocked: it has a channel of zeros")
+    if not versions.all():
+        notes.append(f"left out {int((~versions).sum())} null subcarrier(s) or other version(s)")
+    if not users.all():
+        notes.append(f"skipped {int((~users).sum())} blocked user(s), whose channel is zero")
+    paths = file.paths and file.paths._replace(gains=file.paths.gains[:, versions]).part(users)
+    file = replace(file, users=file.users[:, versions][users], paths=paths)
+    if count := int((~file._heard.all(1)).sum()):
+        notes.append(f"{count} user(s) are blocked for a while, and are left out of those frames")
+    return file
 
 
 def read_channels(
@@ -138,37 +157,36 @@ def read_channels(
     """
     path = as_path(path)
     with explained_memory(f"reading {path}"):
-        values = _stored(path, name)
-        if values.numel() == 0:
+        stored = read_stored(path, name, CELL_RANK if tool_in(axes) else 0)
+        if (values := stored.values).numel() == 0:
             raise InputError(f"the channels in {path} are too short: shape {list(values.shape)}")
         try:
-            order = order_of(values, axes, scenario or Scenario())
+            order, reading = _order(stored, axes, scenario or Scenario())
+            gains = arranged(values, order)
+            paths = stored_paths(stored, order, gains)
         except InputError as error:
             raise InputError(f"the channels in {path} {error}") from None
-        users = arranged(values, order)
-        powers = abs2(users).mean((2, 3, 4))
-        # A file of nothing but zeros stays as it is: it gives a frame of noise.
-        heard = (powers > 0).all(1) | (not powers.any())
-        if not heard.any():
-            raise InputError(f"every user in {path} is blocked: it has a channel of zeros")
-        users, powers = users[heard], powers[heard].mean(1)
-
-    lengths = zip(order, values.shape, strict=False)
-    parts = [f"{length} {MEANINGS[letter]}" for letter, length in lengths if letter != "1"]
-    notes = [f"read {path} with the axes {','.join(order)}: {' x '.join(parts)}"]
-    if "L" not in order:
-        notes.append("with no time axis, each channel holds for a whole frame")
-    if not heard.all():
-        notes.append(f"skipped {int((~heard).sum())} blocked user(s), whose channel is zero")
+        named = list(zip(order, values.shape, strict=False))
+        parts = [f"{length} {MEANINGS[letter]}" for letter, length in named if letter != "1"]
+        notes = [f"read {path} {reading} the axes {','.join(order)}: {' x '.join(parts)}"]
+        if paths is not None and paths.doppler_hz.any():
+            notes.append("the paths turn by their own delays and Doppler shifts")
+        elif gains.shape[2] == 1:
+            notes.append("with one time step, each channel holds for a whole frame")
+        notes += [
+            f"axis {axis + 1} looks like paths that are padded with zeros; if it is, name it P"
+            for axis, (letter, _) in enumerate(named)
+            if letter == "F" and is_padded(values, axis)
+        ]
+        file = _kept(ChannelFile(path, gains.sum(-1), gains.shape[2] == 1, False, "", paths), notes)
+        powers = abs2(file.users).mean((1, 2, 3, 4)) / file._heard.double().mean(1)
     levels, mean = 10 * powers.log10(), 10 * float(powers.mean().log10())
-    has_path_loss = abs(mean) > _MEAN_DB or bool(levels.abs().max() > _USER_DB)
-    if not powers.any():
-        has_path_loss, notes = False, [*notes, "every channel is zero"]
-    elif not users.imag.any():
+    has_path_loss = bool(powers.any() and (abs(mean) > _MEAN_DB or levels.abs().max() > _USER_DB))
+    if powers.any() and not file.users.imag.any():
         notes.append("the channels are real; if an axis holds their two parts, name it C")
     if has_path_loss:
         notes.append(
             f"the users' powers of {levels.min():.1f} to {levels.max():.1f} dB are taken for path "
             "loss and scaled to 1, so the scenario sets the gains"
         )
-    return ChannelFile(path, users, "L" not in order, has_path_loss, "; ".join(notes))
+    return replace(file, has_path_loss=has_path_loss, summary="; ".join(notes))

@@ -11,14 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from uura_torch.errors import InputError, SignalWarning, UuraWarning
-from uura_torch.io.formats.streams import component_type, to_samples
+from uura_torch.io.formats.samples import SampleType, mended
 from uura_torch.support.notices import notify
 
 _READ_BYTES, _PIPE_BYTES, _WAITING = 2**20, 2**16, 32
 """The most that one read takes from a file and from a pipe, and how many of a pipe's may wait."""
 _POLL_SECONDS = 0.05
-_LARGEST = 1e15
-"""Single precision can square no more, so a larger sample is damaged."""
 
 
 def _from_file(path: Path, wait_s: float, stop: threading.Event) -> Iterator[bytes]:
@@ -82,20 +80,18 @@ def _opened(path: Path | None, wait_s: float, stop: threading.Event) -> Iterator
     return _from_file(path, wait_s, stop) if path.is_file() else _from_pipe(path, stop)
 
 
-def _as_samples(data: Iterator[bytes], dtype: np.dtype, channels: int) -> Iterator[np.ndarray]:
-    size, rest, damaged = 2 * dtype.itemsize * channels, b"", False
+def _as_samples(data: Iterator[bytes], kind: SampleType, channels: int) -> Iterator[np.ndarray]:
+    size, rest, damaged = kind.size * channels, b"", False
     for part in data:
         whole = rest + part
         count = len(whole) // size
         rest = whole[count * size :]
         if not count:
             continue
-        samples = to_samples([np.frombuffer(whole, dtype, 2 * count * channels)], channels)
-        if dtype.kind == "f" and (bad := ~(np.abs(samples) < _LARGEST)).any():
-            samples[bad] = 0
-            if not damaged:
-                text = "some samples are NaN or out of range, and are taken as 0; check --datatype"
-                notify(SignalWarning(text))
+        samples, rows = mended(kind.decode(whole[: count * size], channels))
+        if len(rows) and not damaged:
+            text = "some samples are NaN or out of range, and are taken as 0; check --datatype"
+            notify(SignalWarning(text))
             damaged = True
         yield samples.astype(np.complex64, copy=False)
     if rest:
@@ -111,4 +107,6 @@ def live_samples(
     path: Path | None, datatype: str, channels: int, wait_s: float, stop: threading.Event
 ) -> Iterator[np.ndarray]:
     """Chunks ``[N, channels]`` of ``path``, or of standard input, until its end or a ``stop``."""
-    return _as_samples(_opened(path, wait_s, stop), component_type(datatype, "the input"), channels)
+    return _as_samples(
+        _opened(path, wait_s, stop), SampleType.named(datatype, "the input"), channels
+    )

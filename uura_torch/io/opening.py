@@ -10,10 +10,13 @@ import numpy as np
 from uura_torch.errors import InputError
 from uura_torch.io.annotations import PACKET, Description, marks_of, stated_packet
 from uura_torch.io.formats.raw import read_raw, type_of
-from uura_torch.io.formats.streams import DATA, Recording
+from uura_torch.io.formats.sigmf import list_sigmf
+from uura_torch.io.formats.streams import DATA, META, Recording
+from uura_torch.io.formats.wav import is_wav
 from uura_torch.io.readers import check_readable, is_sigmf, read_variables
 from uura_torch.io.stored_codebooks import codebook_file, default_codebook, find_codebooks
 from uura_torch.io.variables import Variables
+from uura_torch.io.variables import reading as parsing
 from uura_torch.io.versions import check_version
 from uura_torch.model.grid import ResourceGrid, as_grid
 from uura_torch.model.packet import Packet
@@ -67,6 +70,10 @@ class Reading(TypedDict, total=False):
     """Of raw samples, by SigMF's name or UHD's, such as ``"ci16_le"`` or ``"sc16"``."""
     num_channels: int | None
     """The antennas that are interleaved in a raw file."""
+    planar: bool
+    """They lie one after the other instead."""
+    header_bytes: int | None
+    """So many bytes come before a raw file's samples."""
     scramble: bool | None
     """Whether the messages were scrambled, in place of what the file says."""
     packet: Packet | bool | None
@@ -98,17 +105,26 @@ def _open(paths: Paths, reading: Reading) -> tuple[Variables, bool]:
     if not files:
         raise InputError("the list of files is empty")
     datatype, channels = reading.get("datatype"), reading.get("num_channels")
-    if len(files) == 1 and datatype is None and type_of(files[0]) is None:
-        if channels is not None:
-            raise InputError("--num-channels describes raw samples, which also need --datatype")
-        return read_variables(files[0]), False
+    header = as_count("--header-bytes", reading.get("header_bytes") or 0)
+    planar = as_flag("planar", reading.get("planar", False))
     for file in files:
         check_readable(file)
-        if is_sigmf(file) and file.suffix.lower() != DATA:
-            raise InputError(f"{file} is SigMF, not raw samples; give it alone, without --datatype")
+    if datatype is None and not any(type_of(file) or is_wav(file) for file in files):
+        if channels is not None or header or planar:
+            raise InputError(
+                "--num-channels, --planar and --header-bytes describe raw samples, which also need "
+                "--datatype"
+            )
+        if len(files) == 1:
+            return read_variables(files[0]), False
+        if all(file.suffix.lower() in (META, DATA) for file in files):
+            with parsing(files[0]):
+                return Variables(files[0], list_sigmf(*files)), False
+    for file in (each for each in files if is_sigmf(each) and each.suffix.lower() != DATA):
+        raise InputError(f"{file} is SigMF, not raw samples; give it alone, without --datatype")
     if channels is not None:
         channels = as_count("--num-channels", channels, 1, limits.MAX_ANTENNAS)
-    return read_raw(files, datatype, channels), True
+    return read_raw(files, datatype, channels, header, planar), True
 
 
 def is_ours(variables: Variables) -> bool:

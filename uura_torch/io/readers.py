@@ -21,7 +21,7 @@ _OTHER_KINDS = {
     b"\x80": "a Python pickle, which is never loaded",
     b"\x89PNG": "a PNG picture",
     b"%PDF": "a PDF document",
-    b"RIFF": "a WAV file; describe it in a .sigmf-meta file with core:dataset",
+    b"RIFF": "a WAV file or another RIFF file, which holds no variables",
     b"<": "an HTML or XML page, as a failed download leaves",
     b"CDF": "a classic NetCDF file",
 }

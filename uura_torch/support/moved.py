@@ -1,4 +1,4 @@
-"""The import paths of release 0.1, which stay valid: each is the very module that it became."""
+"""The import paths of earlier releases, which stay valid: each is the very module that it became."""
 
 import importlib
 import sys
@@ -25,6 +25,7 @@ MOVED = {
     "api": "receiver.api",
     "registry": "receiver.registry",
     "trained": "receiver.weights",
+    "io.recordings": "frontend.cutting",
     "evaluation.config": "evaluation.sweeps.config",
     "evaluation.executors": "evaluation.sweeps.executors",
     "evaluation.journal": "evaluation.sweeps.journal",

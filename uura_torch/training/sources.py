@@ -46,7 +46,7 @@ class ChannelSource:
     def _split(self, file: ChannelFile) -> None:
         count, _, steps, elements, _ = file.users.shape
         held = max(round(count * self.config.validation_share), _MIN_USERS)
-        if steps < _MIN_SLOTS:
+        if steps < _MIN_SLOTS and not file.is_static:
             raise InputError(
                 f"the channels are too short for the {_MIN_SLOTS} time steps that training needs. "
                 f"{file.summary}"
@@ -58,7 +58,8 @@ class ChannelSource:
                 f"{file.path} has too few users: {count}, where training and validation each need "
                 f"{_MIN_USERS} of their own. {file.summary}"
             )
-        on_grid = self.config.receiver is None and any(each.grid for each in self.config.corners())
+        takes_grids = self.config.receiver is not None or file.paths is not None
+        on_grid = not takes_grids and any(each.grid for each in self.config.corners())
         if elements > 1 or on_grid:
             raise InputError("training takes one channel per sub-slot from a file, so no grid")
         # Neighbours in a file are often neighbours in space, so validation takes one block.
@@ -71,7 +72,9 @@ class ChannelSource:
         sizes: dict[str, Any] = self.parts[purpose == "training"].sizes(scenario)
         power = scenario.slot_power and scenario.slot_power[: sizes["num_slots"]]
         # A receiver's mixture has grids, whose sizes and gains serve a file's channels as well.
-        sizes |= {"grid": None, "timing_offset_s": 0.0, "time_samples": False, "panel": None}
+        sizes |= {"time_samples": False, "panel": None}
+        if self.parts[True].paths is None:
+            sizes |= {"grid": None, "timing_offset_s": 0.0}
         return replace(scenario, **sizes, slot_power=power)
 
     def scenario(

@@ -16,6 +16,8 @@ from uura_torch.layers.receiver.sliding import Rows
 
 _RUNS_ON = 0.01
 """The chance that a message's end is linked on with certainty all the same."""
+_PIECE = 0.01
+"""Against a stray codeword or a whole message, how often a mere piece is what is linked to it."""
 
 
 class Cut(NamedTuple):
@@ -64,8 +66,14 @@ def cuts(rows: Rows, origin: int, length: int, since: int, delivered: list[Cut])
     prior = opens[:, :-length] * opens[:, length:] * (inside > 0)
     # A run competes with those that overlap it.
     reach = length - 1
-    weights = pad(prior * inside, (reach, reach)).unfold(1, 2 * reach + 1, 1).sum(2)
-    bounded = prior * inside / (weights + 1e-300)
+    columns = torch.arange(total, device=present.device)
+    before = columns - (columns * ~(linked & (rows.probability > 0.5))).cummax(1).values
+    claims = (
+        prior
+        * inside
+        * torch.where((before > 1) & (before < length), _PIECE, 1)[:, : total - reach]
+    )
+    bounded = claims / (pad(claims, (reach, reach)).unfold(1, 2 * reach + 1, 1).sum(2) + 1e-300)
     # Inside a long track, nothing says where the messages begin.
     confidence = inside * bounded * (prior / _RUNS_ON).clamp(max=1)
     ends = origin + length + torch.arange(confidence.shape[1], device=present.device)

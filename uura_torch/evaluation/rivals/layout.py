@@ -22,13 +22,12 @@ class Settings:
     """docs/evaluation.md describes each."""
 
     pilot_bits: int = 14
-    pilot_share: float = 0.4
-    pilot_energy: float = 0.4
+    pilot_share: float = 0.5
+    pilot_energy: float = 0.45
     crc_bits: int = 16
     list_size: int = 16
     turn: float = 0.15
     delay: float = 0.08
-    detector: str = "ml"
     threshold: float = 2.0
     rounds: int = 12
 
@@ -42,7 +41,6 @@ class Settings:
             as_number(name, getattr(self, name), 0, 1)
         as_positive("threshold", self.threshold)
         as_choice("crc_bits", str(self.crc_bits), list(map(str, CRCS)))
-        as_choice("detector", self.detector, ("ml", "amp"))
         if self.list_size.bit_count() != 1:
             raise InputError(f"list_size must be a power of two, got {self.list_size}")
 

@@ -7,13 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from uura_torch.detectors.amp import MmvAmp
 from uura_torch.detectors.ml import quick_detection
 from uura_torch.evaluation.rivals.channels import Basis, Channels, estimate
 from uura_torch.evaluation.rivals.layout import Layout, Settings
 from uura_torch.evaluation.rivals.polar import require_sionna
 from uura_torch.evaluation.sweeps.schemes import FrameSizes, Scheme
-from uura_torch.maths.likelihood import observe_normalised
 from uura_torch.model.codebook import Codebook, abs2
 from uura_torch.model.messages import indices_to_bits
 from uura_torch.model.selective import SelectiveCodebook
@@ -24,7 +22,9 @@ PILOTS = "pilots"
 _FITS = 2
 _HOPELESS = 0.7
 """A candidate is not decoded if its channel carries less than this share of its bits."""
-_ENTRY_DEVIATIONS, _AMP_ITERATIONS = 3.0, 15
+_ENTRY_DEVIATIONS = 3.0
+_LOUD = 3.0
+"""Directions of the residual are damped to this many times the median's power."""
 
 
 @lru_cache(maxsize=4)
@@ -39,7 +39,16 @@ class _Frame:
         self.y, self.settings, (self.layout, self.basis) = y, settings, _prepared(sizes, settings)
         self.bits = torch.zeros(0, sizes.message_bits, dtype=torch.int64)
         self.symbols, self.spectra = y.new_zeros(0, len(y)), self.basis.prior[None][:0]
+        self.received, self.whitener = y, torch.eye(y.shape[1]).to(y)
         self.residual, self.floor = y, torch.ones(len(y)).double()
+
+    def _whiten(self) -> None:
+        """Strong users, and what their cancellation leaves, come from few directions."""
+        residual = torch.linalg.solve(self.whitener, self.residual, left=False)
+        values, vectors = torch.linalg.eigh(residual.mH @ residual / len(residual))
+        loudness = (values / (_LOUD * values.median().clamp(min=1))).clamp(min=1)
+        self.whitener = (vectors * loudness.rsqrt()) @ vectors.mH
+        self.y, self.residual = self.received @ self.whitener, residual @ self.whitener
 
     def _candidates(self) -> tuple[Tensor, Tensor]:
         """The pilots that stand out in the residual, and their users' gains."""
@@ -50,14 +59,9 @@ class _Frame:
         floor = self.floor[layout.pilots].mean()
         y = self.residual[layout.pilots] * floor.rsqrt()
         with collect():
-            if self.settings.detector == "amp":
-                gamma = MmvAmp(iterations=_AMP_ITERATIONS, damping=0.2)(
-                    observe_normalised(y.to(torch.complex64), book)
-                ).double()
-            else:
-                gamma = quick_detection(y, book, _ENTRY_DEVIATIONS, None)
+            gamma = quick_detection(y, book, _ENTRY_DEVIATIONS, None)
         found = int((gamma > self.settings.threshold / count**0.5).sum())
-        gamma, indices = gamma.topk(min(found, 2 * book.length // min(len(self.basis.atoms), 5)))
+        gamma, indices = gamma.topk(min(found, book.length // min(self.basis.shapes.shape[1], 5)))
         return indices, gamma * floor / layout.pilot_energy
 
     def _estimated(self, indices: Tensor, spectra: Tensor) -> Channels:
@@ -106,6 +110,7 @@ class _Frame:
 
     def advance(self) -> bool:
         """One round. False if it found no message."""
+        self._whiten()
         indices, gains = self._candidates()
         if not len(indices):
             return False

@@ -153,7 +153,7 @@ def run_sweep(plan: Plan, progress: bool) -> Outcome:
                 "checkpoints": plan.checkpoint_digests(),
             }
             if plan.file is not None:
-                extra["content of channels"] = tensors_digest({"": plan.file.users})
+                extra["content of channels"] = tensors_digest(plan.file.content())
             if digests := plan.codebook_digests():
                 extra["content of codebook"] = digests
             stack.enter_context(claim_folder(out, "evaluate", config, _FREE_KEYS, _PRODUCTS, extra))

@@ -19,16 +19,24 @@ class _Cells(NamedTuple):
     """In row-major order."""
 
 
-def stacked(items: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
-    """The arrays as one, behind the axes of ``shape`` that are not 1. An empty one gives zeros."""
+def stacked(items: Sequence[Any], shape: tuple[int, ...], rank: int = 0) -> np.ndarray:
+    """The arrays as one, behind the axes of ``shape`` that are not 1, and of ``rank`` axes or more.
+
+    Users have unequal numbers of paths, so zeros fill up all but the first two axes of a link, and
+    an empty cell.
+    """
     if not all(isinstance(item, np.ndarray) and item.dtype.kind in "iufc" for item in items):
         raise Unusable("holds more than numeric arrays in its cells")
-    shapes = list(dict.fromkeys(item.shape for item in items if item.size))
-    if len(shapes) > 1:
-        raise Unusable(f"has cells of the shapes {shapes[0]} and {shapes[1]}; cut them to one")
-    inner = shapes[0] if shapes else (0,)
+    rank = max([rank, *(item.ndim for item in items if item.size)])
+    shapes = {n: (*x.shape, *[1] * (rank - x.ndim)) for n, x in enumerate(items) if x.size}
+    kinds = list({each[:2]: each for each in shapes.values()}.values())
+    if len(kinds) > 1 and rank > 2:
+        raise Unusable(f"has cells of the shapes {kinds[0]} and {kinds[1]}; cut them to one")
+    inner = tuple(map(max, zip(*shapes.values(), strict=True))) if shapes else (0,)
     check_array((len(items), *inner), 16)
-    whole = np.array([item if item.size else np.zeros(inner) for item in items])
+    whole = np.zeros((len(items), *inner), np.result_type(*{item.dtype for item in items}))
+    for number, own in shapes.items():
+        whole[number][tuple(map(slice, own))] = items[number].reshape(own)
     return whole.reshape(*(length for length in shape if length != 1), *inner)
 
 
@@ -59,20 +67,22 @@ def _names(node: Any, depth: int = 0) -> Iterator[tuple[str, ...]]:
         yield ()
 
 
-def _gathered(node: Any, fields: Sequence[str], depth: int = 0) -> Any:
+def _gathered(node: Any, fields: Sequence[str], rank: int, depth: int = 0) -> Any:
     node = _opened(node)
     if isinstance(node, dict):
         known = fields and fields[0] in node
-        return _gathered(node[fields[0]], fields[1:], depth) if known else None
+        return _gathered(node[fields[0]], fields[1:], rank, depth) if known else None
     if isinstance(node, _Cells) and node.items and depth < MAX_DEPTH:
-        return stacked([_gathered(item, fields, depth + 1) for item in node.items], node.shape)
+        return stacked(
+            [_gathered(x, fields, rank, depth + 1) for x in node.items], node.shape, rank
+        )
     return value_of(node, True) if isinstance(node, h5py.Dataset) else node
 
 
-def list_cells(path: Path) -> Loaders:
+def list_cells(path: Path, rank: int = 0) -> Loaders:
     """Each field of a MATLAB file as one array, with an axis for each level of cells above it."""
     if h5py.is_hdf5(path):
         root = h5py.File(path, "r")
     else:
         root = {name: value for name, value in scipy.io.loadmat(path).items() if name[:2] != "__"}
-    return {".".join(fields): partial(_gathered, root, fields) for fields in _names(root)}
+    return {".".join(fields): partial(_gathered, root, fields, rank) for fields in _names(root)}

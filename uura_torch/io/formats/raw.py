@@ -1,16 +1,20 @@
-"""Samples without a header, as UHD and GNU Radio write them."""
+"""Samples without metadata, as UHD and GNU Radio write them; and those of WAV files."""
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from uura_torch.errors import InputError, unknown_name
-from uura_torch.io.formats.streams import Recording, Stream, folder_of, is_datatype
+from uura_torch.io.formats.samples import is_datatype
+from uura_torch.io.formats.streams import Recording, Stream, folder_of
+from uura_torch.io.formats.wav import is_wav, wav_metadata
 from uura_torch.io.variables import Variables, reading
 
 _NAMES = {
-    "cf64_le": ("fc64", "cf64", "double"),
-    "cf32_le": ("fc32", "cf32", "float", "cfile"),
+    "cf64_le": ("fc64", "cf64", "double", "c128", "complex128"),
+    "cf32_le": ("fc32", "cf32", "float", "cfile", "c64", "complex64"),
     "ci16_le": ("sc16", "cs16", "ci16", "short"),
+    "ci12_le": ("sc12", "cs12"),
     "ci8": ("sc8", "cs8", "ci8"),
     "cu8": ("cu8",),
 }
@@ -32,18 +36,34 @@ def raw_type(path: Path, datatype: str | None) -> str | None:
     return name
 
 
-def read_raw(paths: Sequence[Path], datatype: str | None, num_channels: int | None) -> Variables:
-    """One array's files, in the antennas' order. Each has ``num_channels``, interleaved."""
+def _metadata(path: Path, datatype: str | None, channels: int, header_bytes: int) -> dict[str, Any]:
+    if (name := raw_type(path, datatype)) is None:
+        raise InputError(
+            f"several files are read as raw samples, one for each antenna, but the suffix of "
+            f"{path} names no type; pass --datatype, such as cf32_le or ci16_le"
+        )
+    if name.startswith("r"):
+        raise InputError(f"{path} holds real samples ({name}); complex baseband is needed")
+    header = {"core:datatype": name, "core:num_channels": channels}
+    return {"global": header, "captures": [{"core:header_bytes": header_bytes}]}
+
+
+def read_raw(
+    paths: Sequence[Path],
+    datatype: str | None,
+    num_channels: int | None,
+    header_bytes: int = 0,
+    planar: bool = False,
+) -> Variables:
+    """One array's files, in the antennas' order. A WAV file's header says how to read it."""
     streams = []
     for path in paths:
-        if (name := raw_type(path, datatype)) is None:
-            raise InputError(
-                f"several files are read as raw samples, one for each antenna, but the suffix of "
-                f"{path} names no type; pass --datatype, such as cf32_le or ci16_le"
-            )
-        header = {"datatype": name, "num_channels": num_channels or 1, "dataset": path.name}
-        meta = {"global": {f"core:{key}": value for key, value in header.items()}}
         with reading(path):
-            streams.append(Stream(folder_of(path), "raw", meta))
-    recording = Recording(streams)
+            if is_wav(path):
+                meta = wav_metadata(path)
+            else:
+                meta = _metadata(path, datatype, num_channels or 1, header_bytes)
+            meta["global"]["core:dataset"] = path.name
+            streams.append(Stream(folder_of(path), "raw", meta, planar))
+    recording = Recording(streams, is_raw=True)
     return Variables(paths[0], {"": lambda: recording})

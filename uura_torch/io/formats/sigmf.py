@@ -75,9 +75,17 @@ def _collected(store: Store, name: str, known: list[str]) -> tuple[list[str], di
     return stems, collection
 
 
-def list_sigmf(path: Path) -> Loaders:
-    """The recording under ``""``, each of several under its own name, and our fields."""
-    store, grouped = folder_of(path), False
+def _stream(path: Path) -> Stream:
+    store, stem = folder_of(path), path.name[: -len(path.suffix)]
+    return Stream(store, stem, store.json(stem + META))
+
+
+def list_sigmf(path: Path, *others: Path) -> Loaders:
+    """The recording under ``""``, each of several under its own name, and our fields.
+
+    The recordings ``others`` are further antennas of the one at ``path``.
+    """
+    store, grouped = folder_of(path), bool(others)
     fields: dict[str, Any] = {}
     stems = [path.name[: -len(path.suffix)]]
     if path.name.lower().endswith(ARCHIVES):
@@ -92,6 +100,7 @@ def list_sigmf(path: Path) -> Loaders:
     if not stems:
         raise InputError(f"{path} holds no SigMF recording")
     streams = [Stream(store, stem, store.json(stem + META)) for stem in stems]
+    streams, stems = [*streams, *map(_stream, others)], [*stems, *(each.stem for each in others)]
 
     def whole() -> Recording:
         if len(streams) > 1 and not grouped and any(stream.channels > 1 for stream in streams):

@@ -1,48 +1,40 @@
 """Files of samples as SigMF describes them, read a part at a time."""
 
+import copy
 import hashlib
 import json
 import re
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
+from datetime import datetime
+from fractions import Fraction
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from uura_torch.errors import InputError, UuraWarning
+from uura_torch.io.formats.samples import SampleType
 from uura_torch.io.variables import check_array, reading
 from uura_torch.support import limits
 from uura_torch.support.checks import as_count
-from uura_torch.support.notices import notify
+from uura_torch.support.notices import collect, notify
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 
-_DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(_le|_be)?")
 _MAX_META_BYTES = 2**28
+_CLOCK_ERROR = 5e-5
+"""By this share the clock of a recording's timestamps may differ from that of its samples."""
 
 
-def component_type(datatype: str, where: str) -> np.dtype:
-    """The type of I and of Q, from SigMF's name for the samples of ``where``."""
-    if (parsed := _DATATYPE.fullmatch(datatype)) is None:
-        raise InputError(f"{where} has the unknown core:datatype {datatype!r}")
-    if parsed[1] == "r":
-        raise InputError(f"{where} holds real samples ({datatype}); complex baseband is needed")
-    return np.dtype(f"{'>' if parsed[3] == '_be' else '<'}{parsed[2][0]}{int(parsed[2][1:]) // 8}")
+class Form(NamedTuple):
+    """How a data file is laid out."""
 
-
-def _full_scale(dtype: np.dtype) -> int | None:
-    return None if dtype.kind == "f" else 2 ** (8 * dtype.itemsize - 1)
-
-
-def to_samples(parts: list[np.ndarray], channels: int) -> np.ndarray:
-    """Runs of interleaved I and Q to ``[N, channels]``, with integers at a full scale of 1."""
-    dtype = parts[0].dtype
-    values = np.concatenate(parts, dtype=np.result_type(dtype.newbyteorder("="), "f4"))
-    if scale := _full_scale(dtype):
-        values /= scale
-        values -= dtype.kind == "u"
-    return values.view(np.result_type(values, np.complex64)).reshape(-1, channels)
+    type: SampleType
+    channels: int
+    header_bytes: int = 0
+    planar: bool = False
+    """Each antenna's samples lie together, one antenna after the other."""
 
 
 class Store(NamedTuple):
@@ -64,23 +56,49 @@ class Store(NamedTuple):
 def folder_of(path: Path) -> Store:
     """The folder that holds ``path``."""
 
-    def size(name: str) -> int | None:
-        return (path.parent / name).stat().st_size if (path.parent / name).is_file() else None
+    def located(name: str) -> Path:
+        """Some recorders and file systems write names in capitals."""
+        if (exact := path.parent / name).exists() or not exact.parent.is_dir():
+            return exact
+        return next(
+            (x for x in exact.parent.iterdir() if x.name.lower() == exact.name.lower()), exact
+        )
 
-    return Store(path, size, lambda name: (path.parent / name).open("rb"))
+    def size(name: str) -> int | None:
+        return file.stat().st_size if (file := located(name)).is_file() else None
+
+    return Store(path, size, lambda name: located(name).open("rb"))
+
+
+def _instant(text: Any) -> tuple[Fraction, Fraction] | None:
+    """A ``core:datetime`` in seconds, and its resolution."""
+    if (parsed := re.fullmatch(r"([^.]+?)(?:\.(\d+))?Z?", str(text))) is None:
+        return None
+    try:
+        whole = datetime.fromisoformat(parsed[1]).replace(tzinfo=None) - datetime.min
+    except ValueError:
+        return None
+    unit = Fraction(1, 10 ** len(parsed[2] or ""))
+    return int(whole.total_seconds()) + int(parsed[2] or 0) * unit, unit
 
 
 class Stream:
     """One recording. Sample numbers count from the first sample of its data file."""
 
-    def __init__(self, store: Store, stem: str, meta: Mapping[str, Any]) -> None:
+    def __init__(
+        self, store: Store, stem: str, meta: Mapping[str, Any], planar: bool = False
+    ) -> None:
         self.store, self.header = store, meta["global"]
         self.annotations: list[dict[str, Any]] = meta.get("annotations") or []
         where = f"{store.path}"
-        self.dtype = component_type(str(self.header.get("core:datatype")), where)
-        self.channels = as_count(
-            "core:num_channels", self.header.get("core:num_channels", 1), 1, limits.MAX_ANTENNAS
+        datatype, channels = (
+            str(self.header.get("core:datatype")),
+            self.header.get("core:num_channels", 1),
         )
+        channels = as_count("core:num_channels", channels, 1, 2 * limits.MAX_ANTENNAS)
+        if datatype.startswith("r") and channels % 2 == 0:
+            # The sigmf package describes a WAV file's I and Q so.
+            datatype, channels = f"c{datatype[1:]}", channels // 2
         self.name = stem + DATA
         if dataset := self.header.get("core:dataset"):
             if PurePosixPath(dataset).name != dataset or "\\" in dataset:
@@ -89,13 +107,21 @@ class Stream:
         if (size := store.size(self.name)) is None:
             why = "is metadata only, and " if self.header.get("core:metadata_only") else ""
             raise InputError(f"{where} {why}lacks its samples, {PurePosixPath(self.name).name}")
-        self.size, self._step = size, 2 * self.dtype.itemsize * self.channels
-        size -= as_count("core:trailing_bytes", self.header.get("core:trailing_bytes", 0))
+        self.size, self._segments = size, sorted(meta.get("captures") or [{}], key=self.index)
+        header = as_count("core:header_bytes", self._segments[0].get("core:header_bytes", 0))
+        self._lay_out(Form(SampleType.named(datatype, where), channels, header, planar))
+
+    def _lay_out(self, form: Form) -> None:
+        self.form, self.channels, self._step = form, form.channels, form.type.size * form.channels
+        size = self.size - as_count(
+            "core:trailing_bytes", self.header.get("core:trailing_bytes", 0)
+        )
         self.captures: list[dict[str, Any]] = []
         self._skipped: list[int] = []
         skipped = 0
-        for capture in sorted(meta.get("captures") or [{}], key=self.index):
-            skipped += as_count("core:header_bytes", capture.get("core:header_bytes", 0))
+        for number, capture in enumerate(self._segments):
+            header = capture.get("core:header_bytes", 0) if number else form.header_bytes
+            skipped += as_count("core:header_bytes", header)
             # SigMF has a reader ignore a capture whose samples do not exist.
             if (size - skipped) // self._step > self.index(capture):
                 self.captures.append(capture)
@@ -104,6 +130,22 @@ class Stream:
             raise EOFError(f"{self.name} holds no whole sample of {self.channels} channel(s)")
         self.length, self.spare_bytes = divmod(size - self._skipped[-1], self._step)
         self.span = self.length - self.index(self.captures[0])
+
+    def read_as(self, form: Form) -> "Stream":
+        """The same file under another layout."""
+        other = copy.copy(self)
+        other._lay_out(form)
+        return other
+
+    def _skips(self, before: Mapping[str, Any], after: Mapping[str, Any]) -> bool:
+        """Whether more time passed between two captures than their samples take."""
+        first, second = (_instant(capture.get("core:datetime")) for capture in (before, after))
+        rate = self.header.get("core:sample_rate")
+        if first is None or second is None or not isinstance(rate, int | float) or rate <= 0:
+            return False
+        expected = (self.index(after) - self.index(before)) / rate
+        slack = float(max(first[1], second[1])) + 2 / rate + _CLOCK_ERROR * expected
+        return float(second[0] - first[0]) > expected + slack
 
     def index(self, segment: Mapping[str, Any]) -> int:
         """Where a capture or an annotation begins. SigMF counts from ``core:offset``."""
@@ -120,11 +162,13 @@ class Stream:
             )
             for c in self.captures
         ]
-        changes = zip(self.captures[1:], marks, marks[1:], strict=False)
+        changes = zip(self.captures, self.captures[1:], marks, marks[1:], strict=False)
         return [
-            self.index(c)
-            for c, a, b in changes
-            if a[0] != b[0] or (None not in (a[1], b[1]) and a[1] != b[1])
+            self.index(after)
+            for before, after, a, b in changes
+            if a[0] != b[0]
+            or (None not in (a[1], b[1]) and a[1] != b[1])
+            or self._skips(before, after)
         ]
 
     def verify(self) -> None:
@@ -138,25 +182,32 @@ class Stream:
     def read(self, start: int, count: int) -> np.ndarray:
         """``[count, channels]``, with integers scaled to a full scale of 1."""
         bounds, parts = [0, *map(self.index, self.captures[1:]), self.length], []
+        kind = self.form.type
         with self.store.open(self.name) as file:
+            if self.form.planar:
+                for antenna in range(self.channels):
+                    file.seek(self._skipped[0] + (antenna * self.length + start) * kind.size)
+                    parts.append(file.read(count * kind.size))
+                return kind.decode(b"".join(parts), 1).reshape(self.channels, -1).T.copy()
             for skipped, low, high in zip(self._skipped, bounds, bounds[1:], strict=False):
                 low, high = max(low, start), min(high, start + count)
                 if low < high:
                     file.seek(skipped + low * self._step)
-                    parts.append(np.frombuffer(file.read((high - low) * self._step), self.dtype))
-        return to_samples(parts, self.channels)
-
-    @property
-    def full_scale(self) -> int | None:
-        return _full_scale(self.dtype)
+                    parts.append(file.read((high - low) * self._step))
+        return kind.decode(b"".join(parts), self.channels)
 
 
 class Recording:
     """The samples of all antennas, of which only the part that is asked for is read."""
 
-    def __init__(self, streams: list[Stream]) -> None:
+    def __init__(self, streams: list[Stream], is_raw: bool = False) -> None:
         self._streams, self._verified, first = streams, False, streams[0]
-        self.path, self.full_scale = first.store.path, first.full_scale
+        self.path, self.full_scale, self.is_raw = (
+            first.store.path,
+            first.form.type.full_scale,
+            is_raw,
+        )
+        self.form, self.spare_bytes = first.form, first.spare_bytes
         rates = {stream.header.get("core:sample_rate") for stream in streams} - {None}
         if len(rates) > 1:
             raise InputError(
@@ -188,9 +239,16 @@ class Recording:
         marking = next((stream for stream in streams if stream.annotations), first)
         self.annotations = [(marking.index(each), each) for each in marking.annotations]
 
+    def read_as(self, form: Form) -> "Recording":
+        """The same files under another layout."""
+        with collect():
+            other = Recording([stream.read_as(form) for stream in self._streams], self.is_raw)
+        other._verified = True
+        return other
+
     def read(self, start: int, count: int) -> np.ndarray:
         """``[count, M]`` from sample ``start`` on."""
-        check_array((count, self.channels), max(8, 2 * self._streams[0].dtype.itemsize))
+        check_array((count, self.channels), max(8, self.form.type.size))
         with reading(self.path):
             for stream in () if self._verified else self._streams:
                 stream.verify()
@@ -198,8 +256,3 @@ class Recording:
             own = [(s, start - self.first + s.index(s.captures[0])) for s in self._streams]
             parts = [stream.read(place, count) for stream, place in own]
             return parts[0] if len(parts) == 1 else np.concatenate(parts, 1)
-
-
-def is_datatype(name: str) -> bool:
-    """Whether SigMF has a type of this name."""
-    return _DATATYPE.fullmatch(name) is not None

@@ -1,4 +1,4 @@
-"""From captures to payloads, measured: ``python -m train.captures search|scrambling|idle``."""
+"""From captures to payloads, measured: ``python -m benchmarks.captures search|scrambling|idle``."""
 
 import importlib
 import math
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 import uura_torch as ut
-from train.survey import in_parallel
+from benchmarks.survey import in_parallel
 from uura_torch.cli.display import echo_table
 from uura_torch.evaluation.sweeps.intervals import frame_interval
 from uura_torch.frontend.radio import Radio
@@ -197,4 +197,4 @@ def idle(seconds: float, workers: int) -> None:
 
 if __name__ == "__main__":
     # Workers must find the functions by name, which those of __main__ have not.
-    importlib.import_module("train.captures").captures()
+    importlib.import_module("benchmarks.captures").captures()

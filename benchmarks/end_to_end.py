@@ -1,4 +1,4 @@
-"""`unrolled` against a tuned `paper` on a ladder near its limit: ``python -m train.end_to_end``."""
+"""`unrolled` against a tuned `paper` on a ladder near its limit: ``python -m benchmarks.end_to_end``."""
 
 import copy
 import json
@@ -9,7 +9,7 @@ from typing import Any
 import click
 import numpy as np
 
-from train.paired import TEST_SEED, ratio_text
+from benchmarks.paired import TEST_SEED, ratio_text
 from uura_torch import evaluate
 from uura_torch.cli.display import echo_table
 from uura_torch.io.checkpoint import load_checkpoint, save_checkpoint

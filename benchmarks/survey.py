@@ -1,4 +1,4 @@
-"""A small sample of every setting in docs/decoders.md, on tuning seeds: ``python -m train.survey``.
+"""A small sample of every setting in docs/decoders.md, on tuning seeds: ``python -m benchmarks.survey``.
 
 Steer changes to the receiver by it. Each line stands beside the same frames of the stored run.
 """
@@ -13,7 +13,7 @@ import click
 import torch
 from loky import get_reusable_executor
 
-from train.swaps import PARTS, swapped
+from benchmarks.swaps import PARTS, swapped
 from uura_torch import ModelWarning, Scenario, decode, score, simulate
 from uura_torch.cli.display import echo_table
 from uura_torch.evaluation.sweeps.calibration import CONFIDENT

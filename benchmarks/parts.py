@@ -1,11 +1,11 @@
-"""What training and each part of the receiver give: ``python -m train.parts``."""
+"""What training and each part of the receiver give: ``python -m benchmarks.parts``."""
 
 from collections.abc import Sequence
 
 import click
 
-from train.survey import in_parallel, lines, measure, summary
-from train.swaps import PARTS
+from benchmarks.survey import in_parallel, lines, measure, summary
+from benchmarks.swaps import PARTS
 from uura_torch.cli.display import echo_table
 
 _LINES = ("deployed: 120 km/h", "grid_harder: 48x2", "learned: 2 dB", "lookalikes: line of sight")

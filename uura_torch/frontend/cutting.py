@@ -9,9 +9,12 @@ import numpy as np
 from uura_torch.errors import InputError, ModelWarning, SignalWarning, UuraWarning
 from uura_torch.frontend.alignment import Alignment
 from uura_torch.frontend.causes import Inquiry
+from uura_torch.frontend.misread import wrong_sign
 from uura_torch.frontend.radio import Radio, rate_ratio
+from uura_torch.frontend.runs import separated
 from uura_torch.frontend.search import Search
 from uura_torch.io.annotations import LAYOUT, Description, frame_spans, layout_of
+from uura_torch.io.formats.samples import mended
 from uura_torch.io.formats.streams import Recording
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.slot_codebooks import SlotCodebooks
@@ -66,14 +69,24 @@ class _Cutter:
         wanted = self.description.get("num_slots", place)
         return None if wanted is None else as_count("num_slots", wanted, 1, limits.MAX_SLOTS)
 
-    def _check_breaks(self, start: int, count: int) -> None:
+    def _damage(self, start: int, count: int) -> SignalWarning | None:
+        """What the metadata or the samples themselves say against a frame there."""
         if inside := [place for place in self.stream.breaks if start < place < start + count]:
-            notify(
-                ModelWarning(
-                    f"the recording lost samples or was retuned at sample {inside[0]}, inside the "
-                    "frame; check --start"
-                )
+            return SignalWarning(
+                f"the recording lost samples or was retuned at sample {inside[0]}, inside the "
+                "frame; check --start",
+                start,
             )
+        rows = mended(self.stream.read(start, min(count, self.stream.length - start)))[1]
+        text = (
+            f"{len(rows)} sample(s) of a frame are NaN or corrupt, and are taken as 0; the first is"
+        )
+        return SignalWarning(f"{text} sample {start + rows[0]}", start) if len(rows) else None
+
+    def _check(self, way: Inquiry, frame: Alignment) -> SignalWarning | None:
+        count = way.radio.recorded(way.radio.ofdm.num_samples(frame.num_slots))
+        found = wrong_sign(way.radio, frame.start, count) or self._damage(frame.start, count)
+        return found or way.lost_samples(frame)
 
     def samples(self, num_slots: int) -> int:
         """Without a layout, the sub-slots' rows lie back to back."""
@@ -99,7 +112,8 @@ class _Cutter:
         limits.check_at_most("L (sub-slots; see --num-slots)", num_slots, limits.MAX_SLOTS)
         if (needed := self.samples(num_slots)) > available:
             raise _too_short(num_slots, needed, available)
-        self._check_breaks(start, needed)
+        if inside := [place for place in self.stream.breaks if start < place < start + needed]:
+            notify(self._damage(start, inside[0] + 1 - start))
         return Cut(self.stream.read(start, needed), start)
 
     def layout(self, place: int | None) -> Ofdm:
@@ -153,31 +167,50 @@ class _Cutter:
             sound = next((way for way in whole if way.shows_codewords(start)), None)
             way = sound or whole[0]
             limits.check_at_most("L (sub-slots; see --num-slots)", way.slots, limits.MAX_SLOTS)
-            self._check_breaks(start, way.radio.recorded(way.length))
+            spacing = way.radio.ofdm.grid.subcarrier_spacing_hz
+            notify(self._check(way, Alignment(start, way.slots, (way.offset_hz or 0.0) / spacing)))
             y = way.radio.demodulate(start, way.slots, way.offset_hz or 0.0)
             if sound is None and not explained:
                 # The end of the stream says nothing of the length of a frame elsewhere.
                 stated = way.num_slots if count else self._num_slots(start)
                 notify(warning := replace(way, num_slots=stated).at_start(y, start, assumed))
                 explained = warning is not None
+            if sound is None and way.only_leaks(start):
+                text = "what seem codewords there leak in from a signal beside the subcarriers"
+                notify(ModelWarning(f"no frame is taken from sample {start}: {text}"))
+                continue
             yield Cut(y.flatten(0, 1).numpy(), start)
 
     def _found(self, way: Inquiry, frame: Alignment) -> Cut:
         radio, ofdm = way.radio, way.radio.ofdm
-        self._check_breaks(frame.start, radio.recorded(ofdm.num_samples(frame.num_slots)))
         offset_hz = frame.offset * ofdm.grid.subcarrier_spacing_hz
         y = radio.demodulate(frame.start, frame.num_slots, offset_hz, min(ofdm.prefix) // 2)
         return Cut(y.flatten(0, 1).numpy(), frame.start, offset_hz)
+
+    def _report(self, way: Inquiry, search: Search, frames: list[Alignment]) -> None:
+        damaged: list[int] = []
+
+        def is_new(part: Alignment) -> bool:
+            """What follows lost samples is the rest of that frame, and no other."""
+            return all(abs(part.start - x) > 0.9 * way.radio.recorded(way.length) for x in damaged)
+
+        for frame in frames:
+            if is_new(frame) and (fault := self._check(way, frame)):
+                damaged.append(frame.start)
+                notify(fault)
+        search.cut = list(filter(is_new, search.cut))
+        notify(way.header(frames[0]) if frames else None)
+        for warning in _remarks(way, search, frames):
+            notify(warning)
 
     def searched(self) -> list[Cut]:
         """Every frame that a search finds."""
         ways, searches = self._inquiries(None), []
         for way in ways:
             searches.append(search := way.search())
-            frames = list(search.frames())
+            frames = separated(search, list(search.frames()))
             if frames or search.cut:
-                for warning in _remarks(way, search, frames):
-                    notify(warning)
+                self._report(way, search, frames)
                 return [self._found(way, frame) for frame in frames]
         notify(ways[0].without_frames(searches[0].bursts))
         return []

@@ -1,4 +1,4 @@
-"""What form and training each give the detector: ``python -m train.ablation``."""
+"""What form and training each give the detector: ``python -m benchmarks.ablation``."""
 
 import itertools
 import time
@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from train.paired import TEST_SEED, Counts, ratio_text
+from benchmarks.paired import TEST_SEED, Counts, ratio_text
 from uura_torch import Codebook, Scenario, UuraWarning, detect, simulate
 from uura_torch.cli.display import echo_table
 from uura_torch.evaluation import frame_interval

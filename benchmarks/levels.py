@@ -1,4 +1,4 @@
-"""Which spread of power levels suits a load of the standard test: ``python -m train.levels``."""
+"""Which spread of power levels suits a load of the standard test: ``python -m benchmarks.levels``."""
 
 import importlib
 import time
@@ -8,7 +8,7 @@ import click
 import torch
 
 import uura_torch as ut
-from train.survey import in_parallel
+from benchmarks.survey import in_parallel
 from uura_torch.cli.display import echo_table
 from uura_torch.model.frame_format import spread_levels
 from uura_torch.simulation import generator_for
@@ -56,4 +56,4 @@ def levels(loads: list[tuple[int, float]], factors: list[float], frames: int, wo
 
 if __name__ == "__main__":
     # Workers must find the functions by name, which those of __main__ have not.
-    importlib.import_module("train.levels").levels()
+    importlib.import_module("benchmarks.levels").levels()

@@ -1,0 +1,157 @@
+"""``uura listen`` on files, FIFOs and pipes."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+from scipy.signal import resample_poly
+
+PERIOD, SLOTS, ANTENNAS = 8 * 137, 6, 8
+TEXTS = ["one", "two", "3", "four", "five"]
+
+
+class Devices:
+    """Packets from ``uura encode``, on static channels."""
+
+    def __init__(self, uura, air):
+        self.uura, self.air, self.file = uura, air, air.folder / "tx.sigmf-meta"
+
+    def packet(self, text, *flags):
+        common = "--form", "text", "--packet", "--num-slots", SLOTS, "--force"
+        self.uura("encode", text, self.file, *common, "--seed", sum(text.encode()), *flags)
+        return np.fromfile(self.file.with_suffix(".sigmf-data"), "<c8")
+
+    def stream(self, starts, length, offset_hz=0.0, noise=1.0, texts=TEXTS):
+        """``starts`` are in sub-slots, which begin 300 samples into the stream."""
+        samples = np.zeros((length * PERIOD, ANTENNAS), complex)
+        for text, start in zip(texts, starts, strict=False):
+            first = 300 + round(start * PERIOD)
+            samples[first:][: SLOTS * PERIOD] += self.packet(text)[:, None] * self.air.noise(
+                ANTENNAS
+            )
+        turns = np.exp(2j * np.pi * offset_hz / 3.84e6 * np.arange(len(samples)))
+        return samples * turns[:, None] + noise * self.air.noise(*samples.shape)
+
+    def flags(self, datatype="cf32_le"):
+        known = "--codebook", self.file, "--num-channels", ANTENNAS, "--form", "text"
+        return list(map(str, [*known, "--datatype", datatype]))
+
+    def listen(self, samples, *flags, datatype="cf32_le"):
+        samples = samples.astype("<c8") if samples.dtype.kind == "c" else samples
+        samples.tofile(path := self.air.folder / "rx.bin")
+        status, out, err = self.uura("listen", path, *self.flags(datatype), "--wait", 0, *flags)
+        assert status == 0, err
+        return [json.loads(line) for line in out.splitlines()], err
+
+
+@pytest.fixture
+def devices(uura, air):
+    return Devices(uura, air)
+
+
+def texts(lines):
+    return [line["text"] for line in lines]
+
+
+@pytest.mark.parametrize("noise", [1, 0])
+def test_overlapping_and_lone_packets_come_out_in_order_with_their_places(devices, noise):
+    starts = [0, 2, 5, 60.4]
+    lines, err = devices.listen(devices.stream(starts, 67, offset_hz=5200, noise=noise))
+    assert texts(lines) == TEXTS[:4] and "warning" not in err and "behind real time" in err
+    places = [300 + start * PERIOD for start in starts]
+    assert [line["sample"] for line in lines] == pytest.approx(places, abs=6)
+
+
+def test_a_radios_bytes_at_another_rate_with_dc(devices):
+    samples = resample_poly(devices.stream([20, 22], 36), 5, 8) + 0.5
+    data = (np.stack([samples.real, samples.imag], -1) * 20 + 127.5).round().astype("u1")
+    lines, err = devices.listen(data, "--sample-rate", 2.4e6, datatype="cu8")
+    assert texts(lines) == TEXTS[:2] and "warning" not in err
+
+
+def test_the_timing_follows_a_drifting_clock(devices):
+    # 35 ppm over these sub-slots is what 2 ppm is over half a second. No gap allows a new lock.
+    names, period = [str(n) for n in range(16)], 5 * (1 + 35e-6)
+    samples = devices.stream([n * period for n in range(16)], 83, texts=names)
+    lines, err = devices.listen(samples)
+    assert texts(lines) == names and "warning" not in err
+    assert lines[-1]["sample"] - lines[0]["sample"] - 75 * PERIOD > 1
+
+
+def test_dropped_samples_are_named_and_later_packets_are_heard(devices):
+    samples = devices.stream([0, 4, 9, 14, 18], 30)
+    lines, err = devices.listen(np.delete(samples, slice(12 * PERIOD, 12 * PERIOD + 500), 0))
+    assert texts(lines) == ["one", "two", "four", "five"] and "samples were dropped" in err
+
+
+def test_idle_air_and_a_steady_tone_reach_no_layer(devices, monkeypatch):
+    devices.packet("x")
+    samples = devices.air.noise(200 * PERIOD, ANTENNAS)
+    samples += 3 * np.exp(0.1j * np.arange(len(samples)))[:, None]
+    monkeypatch.setattr("uura_torch.layers.Receiver.stage", None)
+    lines, err = devices.listen(samples)
+    assert not lines and "warning" not in err
+
+
+def test_another_cell_hears_nothing_and_says_why(devices):
+    lines, err = devices.listen(devices.stream([0, 1, 3, 4], 14), "--cell", 5)
+    assert not lines and "failed their CRC" in err
+
+
+@pytest.mark.parametrize("kind", ["fifo", "growing file"])
+def test_samples_are_taken_as_they_are_written(devices, uura, kind):
+    data, path = devices.stream([1, 9], 20).astype("<c8").tobytes(), devices.air.folder / "live"
+    os.mkfifo(path) if kind == "fifo" else path.touch()
+
+    def write():
+        with path.open("ab", buffering=0) as file:
+            for first in range(0, len(data), 300_001):
+                file.write(data[first : first + 300_001])
+                time.sleep(0.05)
+
+    (writer := threading.Thread(target=write)).start()
+    status, out, _ = uura("listen", path, *devices.flags(), "--wait", 1.5)
+    writer.join()
+    assert status == 0 and texts(map(json.loads, out.splitlines())) == TEXTS[:2]
+
+
+@pytest.mark.parametrize("ending", ["ctrl-c", "closed output"])
+def test_a_line_comes_while_the_pipe_is_open_and_an_ending_loses_none(devices, ending):
+    data = devices.stream([0, 14], 21).astype("<c8").tobytes()
+    command = [sys.executable, "-m", "uura_torch", "listen", "-", *devices.flags()]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(command, bufsize=0, **pipes) as process:
+        process.stdin.write(data[: len(data) // 21 * 13])
+        assert json.loads(process.stdout.readline())["text"] == "one"
+        if ending == "closed output":
+            process.stdout.close()
+        process.stdin.write(data[len(data) // 21 * 13 :])
+        if ending == "ctrl-c":
+            process.send_signal(signal.SIGINT)
+            assert json.loads(process.stdout.readline())["text"] == "two" and process.wait() == 130
+        else:
+            process.stdin.close()
+            assert b'"text": "two"' in (err := process.stderr.read()) and b"Traceback" not in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [(["nowhere.cf32"], "not there"), (["-"], "--datatype"), (["-", "--datatype", "cf9"], "")],
+)
+def test_bad_input_is_one_line(devices, uura, flags, cause):
+    devices.packet("x")
+    status, _, err = uura("listen", *flags, "--codebook", devices.file)
+    assert status == 2 and cause in err and len(err.splitlines()) == 1
+
+
+def test_decode_reads_a_packets_own_file_and_refuses_it_for_another_cell(devices, uura):
+    devices.packet("hello", "--cell", 9)
+    assert "hello" in uura("decode", devices.file, "--form", "text")[1]
+    out = uura("decode", devices.file, "--form", "text", "--cell", 1)[1]
+    assert "hello" not in out and "failed their CRC" in out
