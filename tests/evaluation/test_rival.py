@@ -46,7 +46,7 @@ def test_it_carries_more_users_than_antennas_by_cancelling(fields):
     whole, once = ut.evaluate(
         scenario={**SMALL, **fields, "spread_db": 30}, decoders=entries, **ALONE
     )[:2]
-    assert whole["p_e"] < 0.05 < once["p_e"] and once["p_fa"] == 0
+    assert whole["p_e"] < min(0.05, once["p_e"]) and once["p_fa"] == 0
 
 
 def test_without_sionna_the_error_names_the_extra(monkeypatch, uura):

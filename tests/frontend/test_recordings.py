@@ -30,8 +30,8 @@ def search(air, samples, **reading):
 
 
 def loud(air, antennas):
-    """One strong user within full scale, as interleaved I and Q."""
-    air.bits = air.bits[:1]
+    """As many strong users as antennas, within full scale, as interleaved I and Q."""
+    air.bits = air.bits[:antennas]
     frame = np.pad(air.frame(antennas=antennas), ((3000, 3000), (0, 0)))
     return (0.6 * frame / abs(frame).max() + 0.02 * air.noise(*frame.shape)).view(float)
 
@@ -93,7 +93,7 @@ def test_sigmf_recordings_of_one_antenna_each_in_real_pairs_and_capitals(air):
             {"planar": True},
         ),
         (
-            lambda x: np.hstack([x, -x]).astype("<f4"),
+            lambda x: np.hstack([x, x[:, [2, 3, 0, 1]] + 0.02 * np.sin(np.arange(x.size) ** 2.0).reshape(x.shape)]).astype("<f4"),
             "cf32_le",
             "--num-channels 4",
             {"num_channels": 4},

@@ -220,7 +220,7 @@ def test_null_subcarriers_and_users_who_are_blocked_for_a_while_are_left_out(tmp
 def test_paths_with_delays_and_doppler_shifts_go_onto_a_grid(tmp_path):
     rng = np.random.default_rng(1)
     a, tau, doppler = (
-        H[:3].transpose(1, 2, 0) / 3**0.5,
+        H[:3].transpose(1, 2, 0) / 3,
         rng.uniform(1e-6, 2e-6, (12, 3)),
         rng.normal(0, 200, (12, 3)),
     )

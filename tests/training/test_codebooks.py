@@ -18,22 +18,22 @@ ALONE = {"decoders": ["learned"], "with_paper": False, "with_genie": False, "max
 
 
 def test_a_learned_codebook_keeps_its_limit_and_goes_over_the_air(uura, tmp_path):
-    book, sizes = tmp_path / "book", ["scenario.grid=6x2", "scenario.num_active=3"]
+    book, sizes = tmp_path / "book", ["scenario.grid=6x4", "scenario.codeword_length=24", "scenario.num_active=3"]
     steps = ["steps=2", "batch_size=1", "validation_frames=2", "codebook.papr_db=4"]
     status, out, _ = uura("train", "codebook", *sizes, *steps, f"out={book}")
     assert status == 0 and "gain_over_dft_low" in out and "gain_over_gaussian_high" in out
     learned, grid = (
         torch.from_numpy(np.load(book / "codebook.npz")["codebook"]),
-        ut.ResourceGrid(6, 2),
+        ut.ResourceGrid(6, 4),
     )
     start = (
-        ut.Scenario(codebook="gaussian", codeword_length=12, num_bits=7).make_codebook().matrix()
+        ut.Scenario(codebook="gaussian", codeword_length=24, num_bits=7).make_codebook().matrix()
     )
     assert papr_db(learned, grid).max() <= 4 < papr_db(start, grid).median()
     assert 1e-3 < (learned - peak_limited(start, 4, grid)).abs().max() < 0.1
 
     sent, known = tmp_path / "tx.sigmf-meta", ["--form", "text", "--codebook", book]
-    uura("encode", "hello", sent, "--grid", "6x2", *known)
+    uura("encode", "hello", sent, "--grid", "6x4", *known)
     assert "hello" in uura("decode", sent, *known, "--decoder", "learned")[1]
 
 

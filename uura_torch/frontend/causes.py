@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from itertools import islice
 
 import torch
 from torch import Tensor
@@ -32,7 +31,7 @@ from uura_torch.support.notices import collect
 _NEAR, _FAR = 2, 2000
 """In frames: how far to look around a stated start, and past one that was only assumed."""
 _RATES = (2, Fraction(1, 2), 4)
-_USUAL_SLOTS, _MOST_TRIED = 8, 8
+_USUAL_SLOTS = 8
 _BETTER = 1.05
 _FITS_BEST = 0.8
 """Of the remedies with this share of the most evidence, the likeliest is named."""
@@ -117,7 +116,7 @@ class Inquiry:
         """Spare bytes may be a header. Read out of step, some of each antenna still shows a frame."""
         if not getattr(self.radio.source, "spare_bytes", 0):
             return None
-        for radio, _, cause in islice(misreadings(self.radio, frame.start), 1):
+        for radio, _, cause in misreadings(self.radio, frame.start, 1):
             then, now = (self._near(each, frame.start) for each in (self.radio, radio))
             if then and now and then.evidence < _FITS_BEST * now.evidence:
                 return SignalWarning(f"the signal is not as described, since {cause}")
@@ -253,10 +252,10 @@ class Inquiry:
         """The remedy under which a frame fits best. Without a ``place``, nothing stood out."""
         fits = [
             (found, radio, cause, None)
-            for radio, loud, cause in islice(misreadings(self.radio, place), _MOST_TRIED)
+            for radio, loud, cause in misreadings(self.radio, place)
             if (found := self._near(radio, loud)) is not None
         ]
-        others: list[tuple[Alignment, Radio, str, int | None]] = [*fits]
+        others: list[tuple[Alignment, Radio, str, int | None]] = sorted(fits, key=lambda x: -x[0].evidence)
         for radio, cause in () if place is None else self._others(band):
             if (found := self._near(radio, place or 0)) is not None:
                 others.append((found, radio, cause, start))

@@ -83,10 +83,9 @@ class _Cutter:
         )
         return SignalWarning(f"{text} sample {start + rows[0]}", start) if len(rows) else None
 
-    def _check(self, way: Inquiry, frame: Alignment) -> SignalWarning | None:
+    def _fault(self, way: Inquiry, frame: Alignment) -> SignalWarning | None:
         count = way.radio.recorded(way.radio.ofdm.num_samples(frame.num_slots))
-        found = wrong_sign(way.radio, frame.start, count) or self._damage(frame.start, count)
-        return found or way.lost_samples(frame)
+        return wrong_sign(way.radio, frame.start, count) or self._damage(frame.start, count)
 
     def samples(self, num_slots: int) -> int:
         """Without a layout, the sub-slots' rows lie back to back."""
@@ -168,7 +167,8 @@ class _Cutter:
             way = sound or whole[0]
             limits.check_at_most("L (sub-slots; see --num-slots)", way.slots, limits.MAX_SLOTS)
             spacing = way.radio.ofdm.grid.subcarrier_spacing_hz
-            notify(self._check(way, Alignment(start, way.slots, (way.offset_hz or 0.0) / spacing)))
+            frame = Alignment(start, way.slots, (way.offset_hz or 0.0) / spacing)
+            notify(self._fault(way, frame) or way.lost_samples(frame))
             y = way.radio.demodulate(start, way.slots, way.offset_hz or 0.0)
             if sound is None and not explained:
                 # The end of the stream says nothing of the length of a frame elsewhere.
@@ -187,21 +187,21 @@ class _Cutter:
         y = radio.demodulate(frame.start, frame.num_slots, offset_hz, min(ofdm.prefix) // 2)
         return Cut(y.flatten(0, 1).numpy(), frame.start, offset_hz)
 
-    def _report(self, way: Inquiry, search: Search, frames: list[Alignment]) -> None:
-        damaged: list[int] = []
-
-        def is_new(part: Alignment) -> bool:
-            """What follows lost samples is the rest of that frame, and no other."""
-            return all(abs(part.start - x) > 0.9 * way.radio.recorded(way.length) for x in damaged)
-
+    def _reported(self, way: Inquiry, search: Search, frames: list[Alignment]) -> list[Alignment]:
+        """The frames, without what follows lost samples, which is the rest of the one before."""
+        kept, torn, reach = [], list[int](), 2 * way.radio.recorded(way.length)
         for frame in frames:
-            if is_new(frame) and (fault := self._check(way, frame)):
-                damaged.append(frame.start)
-                notify(fault)
-        search.cut = list(filter(is_new, search.cut))
+            lost = way.lost_samples(frame)
+            if lost and torn and frame.start - torn[-1] < reach:
+                continue
+            torn += [frame.start] * bool(lost)
+            kept.append(frame)
+            notify(self._fault(way, frame) or lost)
+        search.cut = [x for x in search.cut if all(abs(x.start - n) >= reach for n in torn)]
         notify(way.header(frames[0]) if frames else None)
         for warning in _remarks(way, search, frames):
             notify(warning)
+        return kept
 
     def searched(self) -> list[Cut]:
         """Every frame that a search finds."""
@@ -210,8 +210,7 @@ class _Cutter:
             searches.append(search := way.search())
             frames = separated(search, list(search.frames()))
             if frames or search.cut:
-                self._report(way, search, frames)
-                return [self._found(way, frame) for frame in frames]
+                return [self._found(way, frame) for frame in self._reported(way, search, frames)]
         notify(ways[0].without_frames(searches[0].bursts))
         return []
 

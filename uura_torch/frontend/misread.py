@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -15,7 +16,7 @@ _TYPES = ("cu8", "ci8", "ci12_le", "ci16_le", "cu16_le", "ci16_be", "ci32_le", "
 _CHANNELS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 32)
 _SCANNED = 2**17
 """So many samples are looked at, to either side of a place."""
-_AT_THE_RAILS = 0.6
+_KEPT, _AT_THE_RAILS = 5, 0.6
 
 
 def _remedy(recording: Recording, flag: str, field: str, value: object) -> str:
@@ -47,11 +48,15 @@ def _forms(recording: Recording) -> Iterator[tuple[Form, str]]:
         yield form._replace(channels=count), f"the file has {count} channel(s): {remedy}"
 
 
-def misreadings(radio: Radio, place: int | None) -> Iterator[tuple[Radio, int, str]]:
-    """Those under which the grid's subcarriers are loud near ``place``; where, and what to say."""
+def misreadings(radio: Radio, place: int | None, most: int | None = None) -> list[tuple[Radio, int, str]]:
+    """Those under which the grid's subcarriers stand out best near ``place``; where; and the cause.
+
+    Only the first ``most`` are tried, and a header comes first.
+    """
     if not isinstance(source := radio.source, Recording):
-        return
-    for form, cause in _forms(source):
+        return []
+    found = []
+    for form, cause in islice(_forms(source), most):
         try:
             other = replace(radio, source=source.read_as(form))
         except (InputError, EOFError):
@@ -61,7 +66,8 @@ def misreadings(radio: Radio, place: int | None) -> Iterator[tuple[Radio, int, s
         first = 0 if place is None else max(int(place * scale) % length - _SCANNED, 0)
         band = loudest(other, first, min(first + 2 * _SCANNED, length))
         if band is not None and band.on_the_grid:
-            yield other, band.place, cause
+            found.append((band.contrast, (other, band.place, cause)))
+    return [each for _, each in sorted(found, key=lambda pair: -pair[0])[:_KEPT]]
 
 
 def wrong_sign(radio: Radio, start: int, count: int) -> SignalWarning | None:

@@ -23,6 +23,8 @@ class Loudest(NamedTuple):
     first_subcarrier: int
     on_the_grid: bool
     """Whether the grid's own subcarriers stand out there too."""
+    contrast: float
+    """Their power over that beside them."""
 
 
 def _levels(samples: Tensor, size: int) -> Tensor:
@@ -53,5 +55,6 @@ def loudest(radio: Radio, first: int, last: int) -> Loudest | None:
             best, (row, lowest) = float(power.max()), divmod(int(power.argmax()), size)
             place = start + radio.recorded(row * _BLOCKS * size)
             on_the_grid = bool(loud[row, radio.ofdm.first_subcarrier % size])
-            found = Loudest(place, (lowest + size // 2) % size - size // 2, on_the_grid)
+            contrast = float((typical / beside)[row, radio.ofdm.first_subcarrier % size])
+            found = Loudest(place, (lowest + size // 2) % size - size // 2, on_the_grid, contrast)
     return found
