@@ -38,7 +38,12 @@ def neighbours(sub_slots: int, rate: float, weaker_db: float) -> None:
         (message.first_slot, tuple(message.indices.tolist()))
         for message in listen(air, *known, grid=own.resource_grid, packet=cells[0].packet)
     }
-    counts = {"sent": sent[0], "sent_beside": sent[1], "delivered": heard, "missed": sent[0] - heard}
+    counts = {
+        "sent": sent[0],
+        "sent_beside": sent[1],
+        "delivered": heard,
+        "missed": sent[0] - heard,
+    }
     counts |= {"foreign": sent[1] & heard, "false": heard - sent[0] - sent[1]}
     echo_table([{name: len(found) for name, found in counts.items()}])
 

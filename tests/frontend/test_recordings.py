@@ -93,7 +93,9 @@ def test_sigmf_recordings_of_one_antenna_each_in_real_pairs_and_capitals(air):
             {"planar": True},
         ),
         (
-            lambda x: np.hstack([x, x[:, [2, 3, 0, 1]] + 0.02 * np.sin(np.arange(x.size) ** 2.0).reshape(x.shape)]).astype("<f4"),
+            lambda x: np.hstack(
+                [x, x[:, [2, 3, 0, 1]] + 0.02 * np.sin(np.arange(x.size) ** 2.0).reshape(x.shape)]
+            ).astype("<f4"),
             "cf32_le",
             "--num-channels 4",
             {"num_channels": 4},

@@ -125,3 +125,11 @@ def test_a_sweep_reports_loss_and_delay_against_the_arrival_rate(tmp_path):
     idle, skipped, busy, _ = rows
     assert (idle["messages"], idle["delay"]) == (0, None) and "any time" in skipped["status"]
     assert busy["messages"] > 8 and busy["p_e"] < 0.1 and 0 < busy["delay"] <= 4
+
+
+def test_sub_slots_of_unlike_sizes_stream_too(draw):
+    sizes = {"slot_bits": [9, 8, 9, 7], "slot_lengths": [40, 32, 36, 24]}
+    frame = draw(**sizes, num_active=4, num_antennas=16, rho=1, snr_db=15)
+    stream = ut.Stream(frame.codebook, 1.0, "learned")
+    *_, rows = map(stream.push, frame.y)
+    assert ut.score(rows.indices, frame.true_indices).p_e == 0

@@ -255,7 +255,9 @@ class Inquiry:
             for radio, loud, cause in misreadings(self.radio, place)
             if (found := self._near(radio, loud)) is not None
         ]
-        others: list[tuple[Alignment, Radio, str, int | None]] = sorted(fits, key=lambda x: -x[0].evidence)
+        others: list[tuple[Alignment, Radio, str, int | None]] = sorted(
+            fits, key=lambda x: -x[0].evidence
+        )
         for radio, cause in () if place is None else self._others(band):
             if (found := self._near(radio, place or 0)) is not None:
                 others.append((found, radio, cause, start))

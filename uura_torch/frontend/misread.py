@@ -48,7 +48,9 @@ def _forms(recording: Recording) -> Iterator[tuple[Form, str]]:
         yield form._replace(channels=count), f"the file has {count} channel(s): {remedy}"
 
 
-def misreadings(radio: Radio, place: int | None, most: int | None = None) -> list[tuple[Radio, int, str]]:
+def misreadings(
+    radio: Radio, place: int | None, most: int | None = None
+) -> list[tuple[Radio, int, str]]:
     """Those under which the grid's subcarriers stand out best near ``place``; where; and the cause.
 
     Only the first ``most`` are tried, and a header comes first.

@@ -162,7 +162,7 @@ class Receiver(nn.Module):
     ) -> State:
         """The state that the layers begin with on a ``window``, given that of the one before."""
         blank = self.blank(window, start)
-        return self.layer.open(window, carried(state, blank, dropped, len(window.y)))
+        return self.layer.open(window, carried(state, blank, dropped, window))
 
     def blank(self, window: Window, start: Start | None = None, like: State | None = None) -> State:
         """The state before anything is found, in the modes and the spectrum of ``like``."""

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from uura_torch.layers.receiver.precision import inverted
 from uura_torch.layers.receiver.spectra import Modes
 from uura_torch.layers.receiver.state import Gaussian, State, Tracks, rows_of
+from uura_torch.layers.receiver.window import Window
 from uura_torch.layers.state import map_tensors
 from uura_torch.maths.matching import best_match
 
@@ -31,13 +32,13 @@ def _onward(modes: Modes, spectra: Tensor, known: Gaussian) -> Gaussian:
     return Gaussian((step @ mean)[:, None], (within - step @ (within - cov) @ step.mH)[:, None])
 
 
-def carried(state: State | None, blank: State, dropped: int, length: int) -> State:
-    """``state`` without its first ``dropped`` sub-slots, filled to ``length`` from ``blank``."""
+def carried(state: State | None, blank: State, dropped: int, window: Window) -> State:
+    """``state`` without its first ``dropped`` sub-slots, filled to a ``window`` from ``blank``."""
     if state is None:
         return blank
     tracks, clutter, real = state.tracks, state.clutter, blank.clutter.floor.dtype
     kept = len(clutter.floor) - dropped
-    added, size = length - kept, blank.clutter.gamma.shape[1]
+    added, size = len(window.y) - kept, window.energy.shape[1]
     tracks = rows_of(tracks, tracks.present[:, dropped:].any(1))
 
     def moved(x: Tensor, fill: float) -> Tensor:
@@ -53,8 +54,8 @@ def carried(state: State | None, blank: State, dropped: int, length: int) -> Sta
         map_tensors(lambda *parts: torch.cat(parts, 1).to(real.to_complex()), *predictions),
         moved(tracks.energies, 0).to(real),
     )
-    gamma = pad(clutter.gamma[dropped:], (0, size - clutter.gamma.shape[1]))
-    gamma = torch.cat([gamma.to(real), blank.clutter.gamma[-added:]])
+    parts = clutter.gamma[dropped:].to(real), blank.clutter.gamma[-added:].to(real)
+    gamma = torch.cat([pad(part, (0, size - part.shape[1])) for part in parts])
     floor = torch.cat([clutter.floor[dropped:].to(real), blank.clutter.floor[-added:]])
     clutter = clutter._replace(gamma=gamma, floor=floor, spectrum=clutter.spectrum.to(real))
     wanted = pad(state.wanted[dropped:], (0, 0, 0, added), value=-1)

@@ -41,8 +41,12 @@ class Slider:
         opened = blank._replace(clutter=clutter)
         if before is None:
             return opened
-        state = carried(before, opened, len(self.slots) + 1 - len(window.y), len(window.y))
-        return continued(newest, state, clutter.whitener, residual)
+        state = carried(before, opened, len(self.slots) + 1 - len(window.y), window)
+        state = continued(newest, state, clutter.whitener, residual)
+        if window.y.shape[1] == newest.y.shape[1]:
+            return state
+        # Only flat sub-slots differ in length, and their one mode is as long as the longest.
+        return state._replace(modes=self.receiver.blank(window).modes)
 
     def pushed(self, slot: Slot) -> "Slider":
         """The stream one sub-slot later."""
