@@ -56,8 +56,14 @@ def test_a_sweep_that_recorded_the_earlier_default_weights_of_learned_reopens(ro
     assert ut.evaluate(out / "config.yaml", out=out)[0]["seconds"] == float(before["seconds"])
 
 
-def test_a_stored_scrambled_waveform_gives_its_stored_message(root, uura, tmp_path):
-    stored = root / "tests" / "data" / "v3"
+def test_a_stored_codebook_opens(root):
+    scenario = ut.Scenario(codebook=root / "tests" / "data" / "v4" / "codebook.npz")
+    assert (scenario.codeword_length, scenario.num_bits) == (12, 4)
+
+
+@pytest.mark.parametrize("version", ["v3", "v4"], ids=["scrambled", "packet"])
+def test_a_stored_waveform_gives_its_stored_message(root, uura, tmp_path, version):
+    stored = root / "tests" / "data" / version
     uura("decode", stored / "waveform.sigmf-meta", "--form", "hex", "-o", tmp_path / "now.json")
     files = stored / "messages.json", tmp_path / "now.json"
     (then,), (now,) = (json.loads(file.read_text())["messages"] for file in files)

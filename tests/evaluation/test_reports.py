@@ -65,7 +65,7 @@ def test_a_report_has_a_columns_width_truetype_fonts_and_text_that_stays_text(tm
 def test_the_folder_of_every_release_is_reported(root, tmp_path, uura, version):
     folder = shutil.copytree(root / "tests" / "data" / version / "sweep", tmp_path / "sweep")
     status, out, _ = uura("report", folder)
-    assert status == 0 and "p_e_high" in out and "difference_low" in out
+    assert status == 0 and "p_e_high" in out
 
 
 @pytest.mark.usefixtures("sweep")

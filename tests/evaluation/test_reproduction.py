@@ -17,7 +17,11 @@ def test_multiplications_are_counted_as_the_textbook_does(mode):
     assert counter.total == 2 * 3 * 3 * 5 + 4 * 7 * 7 * 5 + 4 * 5 * 4 + 30
 
 
-def test_all_seven_experiments_run(uura, tmp_path):
+def test_all_seven_experiments_run(uura, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "uura_torch.evaluation.reports.files.save_figure",
+        lambda _, x: x.with_suffix(".png").touch(),
+    )
     status, _, _ = uura(
         "reproduce", "quick", "frames=1", "workers=1", "settings=[ladder]", f"out={tmp_path}"
     )

@@ -42,7 +42,7 @@ def test_a_file_for_each_antenna_may_be_short_or_cut(air, samples, tmp_path):
     ("flags", "cause"),
     [
         ("", "--datatype"),
-        ("--datatype sc12", "unknown --datatype"),
+        ("--datatype sc13", "unknown --datatype"),
         ("--datatype fc32", "--codebook"),
         ("--datatype fc32 --grid 12x8", "--fft-size"),
         ("--datatype rf32_le", "real samples"),

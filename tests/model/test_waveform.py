@@ -133,7 +133,9 @@ def test_encode_refuses_in_one_line_and_writes_nothing(uura, tmp_path, arguments
 
 
 def test_the_start_comes_from_a_flag_the_metadata_or_an_annotation(draw, tmp_path):
-    frame = draw(grid="12x8", num_active=2, num_antennas=2, num_slots=3)
+    frame = draw(
+        grid="12x8", num_active=2, num_antennas=2, num_slots=3, snr_db=30, delay_spread_s=0
+    )
     samples = torch.nn.functional.pad(Ofdm(GRID, 64, 5, -20).modulate(frame.y), (0, 0, 40, 900))
     layout = {"fft_size": 64, "prefix": 5, "first_subcarrier": -20}
     ours = {"core:sample_start": 40, "core:sample_count": 3 * 8 * 69, "core:label": "uura"}

@@ -94,7 +94,7 @@ def test_a_users_step_trains_inside_the_receiver_and_decodes(tmp_path, small):
 def test_the_shipped_weights_are_tuned_on_a_users_channels(tmp_path):
     channels = np.random.default_rng(0).normal(size=(3, 20, 8, 2)).view(complex)[..., 0]
     np.savez(tmp_path / "h.npz", H=channels)
-    own = f"channels={tmp_path}/h.npz", "init=receiver", "receiver.width=64", "learning_rate=1e-4"
+    own = f"channels={tmp_path}/h.npz", "init=receiver", "receiver.width=80", "learning_rate=1e-4"
     train(config(tmp_path / "run", *own, "mixture=[{grid: 6x4, timing_offset_s: 1.0e-6}]"))
     tuned, shipped = (ut.load_checkpoint(x) for x in (tmp_path / "run", "receiver"))
     change = tuned.receiver.layer.link.pair.weight - shipped.receiver.layer.link.pair.weight

@@ -1,4 +1,4 @@
-"""The tools in train/ that steer changes to the receiver."""
+"""The tools in benchmarks/ that steer changes to the receiver."""
 
 import json
 

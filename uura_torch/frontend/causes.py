@@ -246,6 +246,15 @@ class Inquiry:
         stated = replace(self, offset_hz=self.offset_hz or 0.0, carrier_hz=None)
         return stated._warning(self.radio, found._replace(turns_only=False), None, start)
 
+    def _is_loud(self, radio: Radio, place: int) -> bool:
+        reach = self._frames(2 * _NEAR)
+        band = loudest(radio, max(place - reach, 0), min(place + reach, radio.source.length))
+        return (
+            band is not None
+            and band.on_the_grid
+            and band.first_subcarrier == radio.ofdm.first_subcarrier
+        )
+
     def _by_other_causes(
         self, place: int | None, band: Loudest | None, start: int | None
     ) -> SignalWarning | None:
@@ -259,6 +268,9 @@ class Inquiry:
             fits, key=lambda x: -x[0].evidence
         )
         for radio, cause in () if place is None else self._others(band):
+            # Once a remedy fits, only one under which the subcarriers stand out could fit better.
+            if others and not self._is_loud(radio, place or 0):
+                continue
             if (found := self._near(radio, place or 0)) is not None:
                 others.append((found, radio, cause, start))
         if not others:

@@ -11,12 +11,13 @@ from uura_torch.frontend.radio import Radio
 from uura_torch.frontend.spectrum import loudest
 from uura_torch.io.formats.samples import SampleType
 from uura_torch.io.formats.streams import Form, Recording
+from uura_torch.model.codebook import total_energy
 
 _TYPES = ("cu8", "ci8", "ci12_le", "ci16_le", "cu16_le", "ci16_be", "ci32_le", "cf32_le", "cf32_be")
 _CHANNELS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 32)
 _SCANNED = 2**17
 """So many samples are looked at, to either side of a place."""
-_KEPT, _AT_THE_RAILS = 5, 0.6
+_KEPT, _AT_THE_RAILS, _ALIKE = 3, 0.6, 0.25
 
 
 def _remedy(recording: Recording, flag: str, field: str, value: object) -> str:
@@ -48,6 +49,15 @@ def _forms(recording: Recording) -> Iterator[tuple[Form, str]]:
         yield form._replace(channels=count), f"the file has {count} channel(s): {remedy}"
 
 
+def _is_oversampled(radio: Radio, place: int, channels: int) -> bool:
+    """Whether what ``radio`` takes for further antennas are the next samples of ``channels``."""
+    y = radio.demodulate(place, 4, 0.0)
+    if y.shape[-1] <= channels or y.shape[-1] % channels:
+        return False
+    first, second = y[..., :channels], y[..., channels : 2 * channels]
+    return bool(total_energy(first - second).sum() < _ALIKE * total_energy(first + second).sum())
+
+
 def misreadings(
     radio: Radio, place: int | None, most: int | None = None
 ) -> list[tuple[Radio, int, str]]:
@@ -68,6 +78,8 @@ def misreadings(
         first = 0 if place is None else max(int(place * scale) % length - _SCANNED, 0)
         band = loudest(other, first, min(first + 2 * _SCANNED, length))
         if band is not None and band.on_the_grid:
+            if _is_oversampled(other, min(band.place, length - 1), source.channels):
+                continue
             found.append((band.contrast, (other, band.place, cause)))
     return [each for _, each in sorted(found, key=lambda pair: -pair[0])[:_KEPT]]
 

@@ -54,6 +54,8 @@ def _tensor(found: Any, path: Path, rank: int) -> Tensor:
         raise InputError(f"{path} {error}") from None
     if not isinstance(found, np.ndarray):
         raise InputError(f"{path} holds a recording, not channels")
+    if found.size and np.isnan(found).all():
+        raise InputError(f"the array in {path} holds nothing but NaN")
     found = np.where(np.isnan(found), 0, found) if found.dtype.kind in "fc" else found
     return as_tensor(f"the array of channels in {path}", found)
 

@@ -70,6 +70,13 @@ scenario:
   open_loop_share: 0.8
   open_loop_error_db: 6.0
   power_levels: null
+  arrival_rate: null
+  arrival_slots: 64
+  access_points: null
+  area_m: 550.0
+  access_point_height_m: 13.35
+  shadowing_distance_m: 9.0
+  noise_dbm: null
 mixture: []
 loss:
   gamma: 1.0
@@ -110,3 +117,5 @@ receiver:
   width: 8
   depth: 4
 rehearsals: 3
+memory: 0
+codebook: null

@@ -1,5 +1,6 @@
 """How a sweep's figures look: their size, their fonts, their lines and their labels."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -77,9 +78,14 @@ class Look:
         return Figure(figsize=size, layout="constrained")
 
     def finish(self, axes: Axes, xlabel: str, ylabel: str) -> None:
-        """Label the axes with text that stays text."""
-        axes.set_xlabel(xlabel, parse_math=False)
-        axes.set_ylabel(ylabel, parse_math=False)
+        """Label the axes. In print our own symbols are typeset, and a user's text stays text."""
+        for put, text in ((axes.set_xlabel, xlabel), (axes.set_ylabel, ylabel)):
+            ours = "$" not in text and not any(label in text for label in self.labels.values())
+            typeset = ours and self.width is not None
+            put(
+                re.sub(r"\bP_(e|md|fa)\b", r"$P_{\\rm \1}$", text) if typeset else text,
+                parse_math=typeset,
+            )
         axes.grid(alpha=0.3)
 
     def legend(self, figure: Figure, entries: Mapping[str, Any]) -> None:

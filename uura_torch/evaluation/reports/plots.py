@@ -72,8 +72,6 @@ def _draw(
     for place, row in zip(places, rows, strict=True):
         if row[metric] == 0:
             # Its upper limit can be wider than a neighbour's value, so it goes under all of them.
-            marks = {**shape, "linestyle": "", "markersize": 4}
-            axes.plot(place, 0.06, color=colour, transform=edge, **marks)
             axes.plot(place, 0.02, "v", color=colour, fillstyle="none", transform=edge)
         elif row[metric] is None:
             axes.plot(place, 0.02, "x", color=colour, transform=edge)

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
+from uura_torch.evaluation.sweeps.config import GENIES
 from uura_torch.evaluation.sweeps.intervals import paired_interval
 from uura_torch.evaluation.sweeps.metrics import Figures
 
 Cells = Sequence[tuple[str, dict[str, Any], list[Figures]]]
 """Each cell's label, point and frames."""
-_ALL_PAIRS = 8
+_ALL_PAIRS = 12
 """More lines than this are only compared with the first."""
 
 
@@ -18,7 +19,7 @@ def paired_rows(cells: Cells) -> list[dict[str, Any]]:
     """For each pair of lines at each point: the first one's P_e less the other's."""
     by_point = defaultdict(list)
     for label, point, frames in cells:
-        if frames:
+        if frames and label not in GENIES:
             by_point[repr(point)].append((label, point, [frame["p_e"] for frame in frames]))
     rows = []
     for lines in by_point.values():

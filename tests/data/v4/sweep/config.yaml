@@ -58,6 +58,13 @@ scenario:
   open_loop_share: 0.8
   open_loop_error_db: 6.0
   power_levels: null
+  arrival_rate: null
+  arrival_slots: 64
+  access_points: null
+  area_m: 550.0
+  access_point_height_m: 13.35
+  shadowing_distance_m: 9.0
+  noise_dbm: null
 sweep: {}
 decoders:
 - name: learned
