@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from uura_torch.model.codebook import Codebook
-from uura_torch.support.tracing import traced
 
 # Batched products run at several times LAPACK's speed on matrices this small, so a batch is
 # inverted by halves. That squares the condition number, hence the limit on it.
@@ -29,7 +28,7 @@ def _covariance(gamma: Tensor, codebook: Codebook) -> Tensor:
 
 def _upper_factor(matrix: Tensor) -> Tensor:
     factor, failed = torch.linalg.cholesky_ex(matrix, upper=True)
-    if traced() or (not factor.is_meta and failed.any()):
+    if not factor.is_meta and failed.any():
         return factor.masked_fill(failed[..., None, None] != 0, math.nan)
     return factor
 
@@ -50,10 +49,12 @@ def log_determinant(factor: Tensor) -> Tensor:
 
 
 def invert_plainly(gamma: Tensor, codebook: Codebook) -> Tensor:
-    """Ψ⁻¹ without a look at the values, so that it has all derivatives and can be traced."""
-    factor = factorize(gamma, codebook)
-    root = whiten(factor, torch.eye(codebook.length, dtype=factor.dtype, device=factor.device))
-    return root.mH @ root
+    """Ψ⁻¹ without a look at the values, so that it has all derivatives and can be traced.
+
+    torch's compiler gets the layout of complex triangular solves wrong, so this takes none.
+    """
+    eye = torch.eye(codebook.length, dtype=gamma.dtype, device=gamma.device)
+    return torch.linalg.inv_ex(codebook.covariance(gamma) + eye)[0]
 
 
 def _invert_whole(matrix: Tensor) -> Tensor:

@@ -121,6 +121,10 @@ class Statistics(NamedTuple):
 
 def objective(gamma: Tensor, observation: Observation) -> Tensor:
     """f(γ), shape ``[...]``."""
+    if traced():
+        inverse, samples = invert_plainly(gamma, observation.codebook), observation.samples
+        fit = (samples.conj() * (inverse @ samples)).real.sum((-2, -1))
+        return fit - torch.linalg.slogdet(inverse)[1]
     factor = factorize(gamma, observation.codebook)
     return log_determinant(factor) + total_energy(whiten(factor, observation.samples))
 
