@@ -37,7 +37,7 @@ def _by_devices(y: Tensor, lengths: range) -> tuple[int, int] | None:
             if (
                 at.any()
                 and not at.all()
-                and steps[at].min() > max(_CHANGED, _CLEARLY * steps[~at].max())
+                and steps[at].min() > max(_CHANGED, _CLEARLY * float(steps[~at].max()))
             ):
                 return first, length
     return None

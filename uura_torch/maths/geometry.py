@@ -39,7 +39,7 @@ class _HermitianLog(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return _log_derivative(*ctx.saved_tensors, grad)
+        return _log_derivative(ctx.saved_tensors[0], grad)
 
 
 def _hermitian(matrix: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ def _placed(rows: list[Row], config: EvaluateConfig, path: Path) -> list[tuple[i
     """Each row with the number of its point, and with that point's values as they were given."""
 
     def text(values: dict[str, Any]) -> tuple[Any, ...]:
-        own = (values.get(key) for key in config.sweep)
+        own: list[Any] = [values.get(key) for key in config.sweep]
         return tuple(float(x) if type(x) in (int, float) else str(x) for x in own)
 
     points = {text(point): (number, point) for number, point in enumerate(config.points())}

@@ -50,7 +50,7 @@ def _limits(
             label = f"{name} (computed)" + f" for {'; '.join(labels)}" * (len(series) > 1)
             # A line between two points would claim the ones that it skips.
             joined = len(bounded) == len(points) > 1 and not isinstance(bounded[0][0], str)
-            shape = (
+            shape: dict[str, Any] = (
                 {"linestyle": dashes}
                 if joined
                 else {"linestyle": "", "marker": "_+"[dashes != "-"]}
