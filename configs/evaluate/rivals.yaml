@@ -17,7 +17,7 @@ decoders:
   - {name: pilots, label: pilots full power, scenario: *full}
 with_paper: false  # it loses every message here
 with_genie: false
-max_frames: 20
+max_frames: 8
 max_messages: 400
 min_frames: 4
 target_errors: null

@@ -7,7 +7,7 @@ sweep:
 search:
   field: ebn0_db
   target: 0.05
-  start: [-12.3, -11.7, -11.0, -9.6]
+  start: [-12.3, -12.1, -11.8, -11.2]
   step: 0.4
 decoders:
   - name: pilots

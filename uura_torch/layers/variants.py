@@ -114,6 +114,5 @@ class LearnedShrinkage(nn.Module):
         hidden = (
             (self.local_weight.expand(batch, -1, -1) @ torch.stack(local, 1)).add_(bias).relu_()
         )
-        odds = (self.output_weight.expand(batch, -1, -1) @ hidden).add_(self.output_bias)
-        odds[:, 0].add_(evidence - (_PRIOR + level.relu()))
-        return odds
+        keep, carry = (self.output_weight.expand(batch, -1, -1) @ hidden + self.output_bias).unbind(1)
+        return torch.stack([keep + (evidence - (_PRIOR + level.relu())), carry], 1)
