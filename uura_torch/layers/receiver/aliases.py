@@ -145,13 +145,13 @@ def offsets_in(window: Window) -> Tensor | None:
 
 
 def mistuned(window: Window, state: State) -> int:
-    """How many whole tracks stand in for users whose carriers are too far off to follow."""
+    """How many whole tracks likely stand in for users whose carriers are too far off to follow."""
     tracks, offsets = rows_of(state.tracks, state.tracks.present.all(1)), offsets_in(window)
     if offsets is None or not len(tracks.indices):
         return 0
     chances = _chances(window, state.modes, state.clutter, tracks, offsets)
     chances = chances * _beyond(window, state.modes, tracks, offsets)
-    return int((chances.sum(1) > 0.9).sum())
+    return int((chances.sum(1) > 0.7).sum())
 
 
 def unaliased(window: Window, modes: Modes, clutter: Clutter, tracks: Tracks) -> Tracks:
