@@ -126,11 +126,8 @@ class Detect(nn.Module):
         for number, weights in enumerate((*schedule, None)):
             precision = Precision(window, modes, known, clutter.gamma, clutter.floor)
             raw, refit = precision @ received, (len(schedule) - number) % 2 == 1
-            damping = (
-                damping
-                if number % 2 or weights is None
-                else burst_damping(precision, received, raw)
-            )
+            if number % 2 == 0 and weights is not None:
+                damping = burst_damping(precision, received, raw, state.tracks)
             residual, weighted = (
                 x if damping is None else x - x @ damping for x in (received, raw)
             )

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from uura_torch.layers.receiver.precision import Precision
-from uura_torch.layers.receiver.state import Whitener
+from uura_torch.layers.receiver.rivals import unit
+from uura_torch.layers.receiver.state import Tracks, Whitener
 from uura_torch.layers.receiver.window import MOST_ANTENNAS
 from uura_torch.maths.eigen import eigh
-from uura_torch.model.codebook import total_energy
+from uura_torch.model.codebook import abs2, total_energy
 
 _QUIET_WEIGHT = 0.25
 """Of a direction that holds nothing but noise, beside one that is full of users."""
@@ -18,13 +19,18 @@ _BURST, _MOST_BURSTS = 2.5, 4
 """A direction so much louder in one sub-slot than in most, and than noise, is an interferer's."""
 _CODEWORD = 2.5
 """But not if its waveform matches a codeword this many times as well as chance allows."""
+_OCCUPIED = 0.4
+"""Nor if it holds this share of a tracked user. Users who share a direction can all be missed in one
+sub-slot, and once their direction is damped, any codeword would seem to fit their predictions."""
 
 
 def _function_of(vectors: Tensor, values: Tensor) -> Tensor:
     return (vectors * values) @ vectors.mH
 
 
-def burst_damping(precision: Precision, residual: Tensor, weighted: Tensor) -> Tensor | None:
+def burst_damping(
+    precision: Precision, residual: Tensor, weighted: Tensor, tracks: Tracks
+) -> Tensor | None:
     """``[L, M, M]``: what damps interferers who come and go, and so defeat a common whitener."""
     num_slots, length, count = weighted.shape
     if num_slots < 2 or not 2 * _MOST_BURSTS <= count <= MOST_ANTENNAS:
@@ -36,7 +42,8 @@ def burst_damping(precision: Precision, residual: Tensor, weighted: Tensor) -> T
     elsewhere = (vectors.conj() * (grams[:, None] @ vectors)).real.sum(2) / level[..., None]
     edge = (1 + (count / length) ** 0.5) ** 2
     loud = loudness > _BURST * elsewhere.median(0).values.clamp(min=edge)
-    if not loud.any():
+    users = unit(tracks.prediction.mean[tracks.present.sum(1) > 2, :, 0]).transpose(0, 1)
+    if not (loud := loud & (abs2(users @ vectors) < _OCCUPIED).all(1)).any():
         return None
     # In the metric of Ψ⁻¹, so that a user counts as one however far Ψ already suppresses it.
     waves, matches = weighted @ vectors, []
