@@ -63,6 +63,10 @@ class StitchingProx(nn.Module):
         """∂φ(γ), ``[..., 2^J]``."""
         listed, offsets = self.offsets(gamma, classes)
         slopes = offsets / gamma.gather(-1, listed).clamp(min=GAIN_FLOOR)
+        if torch.compiler.is_compiling():
+            # Inductor can fuse a scatter with its readers, which then see it unfinished.
+            places = torch.arange(gamma.shape[-1], device=gamma.device)
+            return (slopes[..., None] * (listed[..., None] == places)).sum(-2)
         return torch.zeros_like(gamma).scatter(-1, listed, slopes)
 
 

@@ -125,15 +125,20 @@ def _clutter_power(stage: Stage, slots: slice) -> float:
     return float((left + spread * clutter.whitener.noise_gain) / stage.window.rows[slots].sum())
 
 
-def _misfit(stage: Stage, slot: Slot, floor: float, judged: slice) -> ModelWarning | None:
+def _misfit(
+    stage: Stage, slot: Slot, floor: float, judged: slice, troubled: bool
+) -> ModelWarning | None:
     """A cause that shows in what the last layer left over, or in a ``slot`` with users."""
     window, grid = stage.window, stage.window.grid
     rows = stage.proposal.residual.raw[0, : window.codebooks[0].length]
     faint = floor < _LEAKAGE * float(abs2(window.y).mean())
     found = None if grid is None else beyond_the_model(stage, grid, floor, judged)
-    book = slot.codebook if grid is None else fit_channels(slot.y, slot.codebook, grid).codebook
     moved = misaligned(rows.to(slot.y.dtype), window.codebooks[0], grid, faint or bool(found))
-    return moved or wrong_grid(slot.y, book, grid, narrower=found is None) or found
+    # A grid on which the tracks explain nearly all the power is the right one.
+    if moved or (grid is not None and faint and not troubled):
+        return moved or found
+    book = slot.codebook if grid is None else fit_channels(slot.y, slot.codebook, grid).codebook
+    return wrong_grid(slot.y, book, grid, narrower=found is None) or found
 
 
 def model_misfit(
@@ -144,7 +149,8 @@ def model_misfit(
         return cause
     window, floor = stage.window, _clutter_power(stage, judged)
     if troubled or floor > _EXCESS_NOISE * float(window.noise.mean()):
-        cause = _misfit(stage, max(slots[:3], key=lambda x: total_energy(x.y)), floor, judged)
+        loudest = max(slots[:3], key=lambda x: total_energy(x.y))
+        cause = _misfit(stage, loudest, floor, judged, troubled)
     if not cause and window.grid and turn_whole_cycles(window, window.grid):
         return off_tune()
     return cause
