@@ -1,4 +1,4 @@
-"""`unrolled` against a tuned `paper` on a ladder near its limit: ``python -m benchmarks.end_to_end``."""
+"""`unrolled` against a tuned `paper` on a hard ladder: ``python -m benchmarks.end_to_end``."""
 
 import copy
 import json

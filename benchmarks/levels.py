@@ -1,4 +1,4 @@
-"""Which spread of power levels suits a load of the standard test: ``python -m benchmarks.levels``."""
+"""Which power levels suit a load of the standard test: ``python -m benchmarks.levels``."""
 
 import importlib
 import time

@@ -1,4 +1,4 @@
-"""A small sample of every setting in docs/decoders.md, on tuning seeds: ``python -m benchmarks.survey``.
+"""A few tuning frames of every setting in docs/results.md: ``python -m benchmarks.survey``.
 
 Steer changes to the receiver by it. Each line stands beside the same frames of the stored run.
 """

@@ -1,4 +1,4 @@
-"""Draw the README's figure from the folders of ``uura evaluate standard`` and ``standard_pilots``."""
+"""The README's figure, from the folders of ``uura evaluate standard`` and ``standard_pilots``."""
 
 from pathlib import Path
 

@@ -13,8 +13,8 @@ from uura_torch.layers.receiver.link import compete
 from uura_torch.layers.receiver.pairs import Pairs
 from uura_torch.layers.receiver.precision import Known, Precision
 from uura_torch.layers.receiver.spectra import Modes, atoms_of
-from uura_torch.layers.receiver.state import Gaussian
-from uura_torch.layers.receiver.whitening import fit_whitener
+from uura_torch.layers.receiver.state import Gaussian, Tracks
+from uura_torch.layers.receiver.whitening import burst_damping, fit_whitener
 from uura_torch.layers.receiver.window import Slot, Window
 from uura_torch.simulation.draws import complex_normal
 
@@ -142,3 +142,22 @@ def test_the_whitener_damps_an_interferer_and_does_not_count_dead_antennas(gener
     assert whitener.apply(rows).abs().square().mean() == pytest.approx(6 / 8, rel=0.1)
     assert whitener.freedom == pytest.approx(6, abs=0.3)
     assert_close(whitener.undo(whitener.apply(rows)), rows)
+
+
+def test_a_burst_is_damped_unless_a_tracked_user_lies_in_its_direction(generator):
+    book = ut.Scenario(codeword_length=48, num_bits=9).make_codebook()
+    y, (direction, other) = complex_normal(generator, 4, 48, 16), complex_normal(generator, 2, 16)
+    y[2] += 3 * complex_normal(generator, 48, 1) * direction
+    window = Window.of([Slot(x, book, 1.0) for x in y], None, dtype=torch.float64)
+    state = Receiver().double().blank(window)
+    idle = torch.zeros_like(window.energy)
+    precision = Precision(window, state.modes, Known(idle, None), idle, window.noise)
+
+    def damping(channel):
+        prediction = Gaussian(channel.expand(1, 4, 1, 16), y.new_zeros(1, 4, 1, 1))
+        tracks = Tracks(torch.zeros(1, 4).long(), None, None, prediction, None)
+        return burst_damping(precision, y, precision @ y, tracks)
+
+    kept = (direction - direction @ damping(other)).norm(dim=1) / direction.norm()
+    assert kept[2] < 0.3 and (kept[[0, 1, 3]] == 1).all()
+    assert damping(direction) is None

@@ -113,7 +113,7 @@ class Inquiry:
         return bool(excerpt.evidence(torch.zeros_like(slots), slots, offsets).nansum() > SURE)
 
     def header(self, frame: Alignment) -> SignalWarning | None:
-        """Spare bytes may be a header. Read out of step, some of each antenna still shows a frame."""
+        """Spare bytes may be a header. Even read out of step, the antennas can show a frame."""
         if not getattr(self.radio.source, "spare_bytes", 0):
             return None
         for radio, _, cause in misreadings(self.radio, frame.start, 1):
@@ -143,7 +143,7 @@ class Inquiry:
                 place = frame.start + self.radio.recorded(edge * period)
                 return SignalWarning(
                     f"samples were lost near sample {place}, inside a frame, as when a radio's "
-                    "buffer overflows: its later sub-slots are out of step, so its messages are lost",
+                    "buffer overflows: its later sub-slots are out of step, and its messages lost",
                     frame.start,
                 )
         return None

@@ -114,5 +114,6 @@ class LearnedShrinkage(nn.Module):
         hidden = (
             (self.local_weight.expand(batch, -1, -1) @ torch.stack(local, 1)).add_(bias).relu_()
         )
-        keep, carry = (self.output_weight.expand(batch, -1, -1) @ hidden + self.output_bias).unbind(1)
+        found = self.output_weight.expand(batch, -1, -1) @ hidden + self.output_bias
+        keep, carry = found.unbind(1)
         return torch.stack([keep + (evidence - (_PRIOR + level.relu())), carry], 1)

@@ -1,4 +1,4 @@
-"""The import paths of earlier releases, which stay valid: each is the very module that it became."""
+"""The import paths of earlier releases, which stay valid: each is the module that it became."""
 
 import importlib
 import sys

@@ -20,8 +20,8 @@ _BURST, _MOST_BURSTS = 2.5, 4
 _CODEWORD = 2.5
 """But not if its waveform matches a codeword this many times as well as chance allows."""
 _OCCUPIED = 0.4
-"""Nor if it holds this share of a tracked user. Users who share a direction can all be missed in one
-sub-slot, and once their direction is damped, any codeword would seem to fit their predictions."""
+"""Nor if it holds this share of a tracked user. Users who share a direction can all be missed in
+one sub-slot, and with that direction damped, any codeword would seem to fit their predictions."""
 
 
 def _function_of(vectors: Tensor, values: Tensor) -> Tensor:
