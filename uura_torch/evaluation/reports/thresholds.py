@@ -42,8 +42,10 @@ def _limits(
 ) -> dict[str, Any]:
     """Draw a limit at the points that it holds for. Unless that is all, its label says whose."""
     series: dict[tuple[tuple[Any, float], ...], list[str]] = defaultdict(list)
-    for label, line in settings.items():
-        series[tuple((place, limit(x) if x else float("inf")) for place, x in line)].append(label)
+    for label, line in sorted(settings.items(), key=lambda item: -len(item[1])):
+        own = tuple((place, limit(x) if x else float("inf")) for place, x in line)
+        # A shorter line shares the limit of one that has all its points.
+        series[next((other for other in series if set(own) <= set(other)), own)].append(label)
     drawn = {}
     for (points, labels), shade in zip(series.items(), cycle(("0", "0.3", "0.55", "0.7"))):
         if bounded := [point for point in points if abs(point[1]) < float("inf")]:
