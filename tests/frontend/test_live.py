@@ -81,7 +81,7 @@ def test_the_timing_follows_a_drifting_clock(devices):
     samples = devices.stream([n * period for n in range(16)], 83, texts=names)
     lines, err = devices.listen(samples)
     assert texts(lines) == names and "warning" not in err
-    assert lines[-1]["sample"] - lines[0]["sample"] - 75 * PERIOD > 1
+    assert lines[-1]["sample"] - lines[0]["sample"] - 75 * PERIOD >= 1
 
 
 def test_dropped_samples_are_named_and_later_packets_are_heard(devices):

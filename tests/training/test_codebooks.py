@@ -23,6 +23,7 @@ def test_a_learned_codebook_keeps_its_limit_and_goes_over_the_air(uura, tmp_path
         ["scenario.grid=6x4", "scenario.codeword_length=24", "scenario.num_active=3"],
     )
     steps = ["steps=2", "batch_size=1", "validation_frames=2", "codebook.papr_db=4"]
+    steps += ["scenario.codebook=gaussian"]
     status, out, _ = uura("train", "codebook", *sizes, *steps, f"out={book}")
     assert status == 0 and "gain_over_dft_low" in out and "gain_over_gaussian_high" in out
     learned, grid = (

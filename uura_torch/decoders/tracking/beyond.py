@@ -83,19 +83,23 @@ def turn_whole_cycles(window: Window, grid: ResourceGrid) -> bool:
     False tracks can explain such users away, which leaves nothing of them in the residual.
     """
     phases, delay = _phases(grid, window.y.device)
-    sorted_rows, clearest = offsets_in(window) is not None, []
+    sorted_rows = offsets_in(window) is not None
     for y, book in list(zip(window.y, window.codebooks, strict=True))[:_SLOTS]:
         waves, strengths, _ = torch.linalg.svd(y, full_matrices=False)
-        rows = waves * strengths.clamp(max=3 * strengths.median())
+        strengths = strengths.clamp(max=3 * strengths.median())
+        rows, powers = waves * strengths, (strengths / strengths[0].clamp(min=1e-30)).square()
+        # A few strong directions let idle codewords stray as if there were few antennas.
+        freedom = max(round(float(powers.sum() ** 2 / powers.square().sum().clamp(min=1))), 1)
+        level = _MARGIN * idle_quantile(freedom, _FALSE_WARNINGS / (book.size * _MOST_CELLS))
         tuned = _standing_out(rows, book, phases, [-1, 0, 1])
         # In sorted rows a turn with a change of index imitates a delay, so delays get their turn.
         if sorted_rows:
             tuned = tuned.maximum(_standing_out(rows, book, delay / 8, list(range(-4, 12))))
         turned = _standing_out(rows, book, phases, _offsets(grid.num_symbols))
         clearer = turned > (_CLEARER * tuned.max() if sorted_rows else 3 * tuned)
-        clearest.append(float((turned * clearer).max()))
-    level = _MARGIN * idle_quantile(rows.shape[1], _FALSE_WARNINGS / (book.size * _MOST_CELLS))
-    return min(clearest) > 1.3 * level
+        if not (turned * clearer).max() > level:
+            return False
+    return True
 
 
 def beyond_the_model(

@@ -142,7 +142,7 @@ class ReceiverLayer(nn.Module):
                 torch.cat([settled.probability, probability]),
                 spectra,
                 Gaussian(clutter.whitener.undo(mean), cov),
-                chaining.energies_of(snapshots, clutter.whitener) * (indices >= 0),
+                chaining.energies_of(snapshots, clutter.whitener, indices >= 0),
             )
             tracks = self.unaliased(window, state.modes, clutter, tracks)
         else:

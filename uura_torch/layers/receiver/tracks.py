@@ -21,6 +21,7 @@ from uura_torch.model.codebook import abs2
 _LONE_TRACKS, _LEAST_LONE = 16, 0.05
 """The most unlinked nodes that become tracks, to be searched along; and how likely they must be."""
 _WANTED, _LEAST_WANTED = 6, -4.0
+_NOISIER = 4
 _PRIOR_NODES = 30
 """The typical spectrum counts as so many nodes in its own update."""
 
@@ -55,9 +56,16 @@ def first_spectra(state: State, nodes: Nodes, members: Tensor) -> Tensor:
     return torch.tensordot(weights / (members >= 0).sum(1, True), sources, 1)
 
 
-def energies_of(x: Gaussian, whitener: Whitener) -> Tensor:
-    """The gain that each snapshot shows on the antennas as they are."""
-    return (abs2(whitener.undo(x.mean)).mean(-1) - whitener.noise_gain * x.variance).sum(-1)
+def energies_of(x: Gaussian, whitener: Whitener, present: Tensor) -> Tensor:
+    """``[P, L]``: the gain that each snapshot shows on the antennas as they are.
+
+    One that a rival on its codeword leaves far noisier than the clearest goes by that one.
+    """
+    noise = whitener.noise_gain * x.variance
+    shown = (abs2(whitener.undo(x.mean)).mean(-1) - noise).sum(-1)
+    least, clearest = noise[..., 0].where(present, torch.inf).min(1, True)
+    usual = shown.gather(1, clearest)
+    return shown.where(noise[..., 0] < _NOISIER * least + usual.abs(), usual) * present
 
 
 def handed_over(state: State, tracks: Tracks) -> Clutter:
