@@ -10,6 +10,7 @@ import typing
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -160,13 +161,17 @@ def _conform(value: Any, hint: Any, path: str) -> Any:
     return value.replace("${", r"\${") if isinstance(value, str) else value
 
 
+@cache
+def _defaults(schema: Any) -> DictConfig:
+    return OmegaConf.structured(mutable(schema))
+
+
 def build(schema: type[Schema], settings: Mapping[str, Any]) -> Schema:
     """An instance of the dataclass ``schema`` from plain settings, with every type checked."""
     if "version" in typing.get_type_hints(schema):
         check_version("config", settings.get("version", 1))
-    twin = mutable(typing.cast(Any, schema))
     with _explained("config"):
-        merged = OmegaConf.merge(OmegaConf.structured(twin), _conform(settings, schema, ""))
+        merged = OmegaConf.merge(_defaults(typing.cast(Any, schema)), _conform(settings, schema, ""))
         return typing.cast(Schema, frozen(OmegaConf.to_object(merged)))
 
 
