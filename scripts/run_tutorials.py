@@ -16,7 +16,9 @@ def main(paths: tuple[Path, ...]) -> None:
         notebook = nbformat.read(path, 4)
         with tempfile.TemporaryDirectory() as folder:
             resources = {"metadata": {"path": folder}}
-            NotebookClient(notebook, record_timing=False, resources=resources).execute()
+            NotebookClient(
+                notebook, record_timing=False, resources=resources, shutdown_kernel="immediate"
+            ).execute()
         # Warnings name the files of the machine that ran them.
         for cell in notebook.cells:
             if cell.cell_type == "code":

@@ -2,7 +2,8 @@
 
 import sys
 
-from uura_torch.cli import run
+from uura_torch.cli import main
 
 if __name__ == "__main__":
-    sys.exit(run(["train", *sys.argv[1:]]))
+    sys.argv.insert(1, "train")
+    main()

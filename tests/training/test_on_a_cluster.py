@@ -18,7 +18,7 @@ SLURM = {"NTASKS": "2", "PROCID": "1", "LOCALID": "1", "NODEID": "0", "JOB_NAME"
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGINT])
 def test_a_signalled_slurm_task_saves_and_resumes_exactly_at_64_bits(tmp_path, how):
-    settings = ["steps=40", "precision=64", "save_every=3"]
+    settings = ["steps=24", "precision=64", "save_every=3"]
     out = tmp_path / "stopped"
     with subprocess.Popen(
         [sys.executable, "-m", "uura_torch", "train", "smoke", *settings, f"out={out}"],

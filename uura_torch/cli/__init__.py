@@ -79,4 +79,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing torch makes many objects and no garbage, so frequent collections only cost time.
     gc.set_threshold(50_000)
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    # Nor need the interpreter go through them all once more as it ends, which takes seconds.
+    gc.freeze()
+    sys.exit(status)
