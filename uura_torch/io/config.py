@@ -71,7 +71,8 @@ def _explained(source: str) -> Iterator[None]:
         raise InputError(f"{source}: {where}{str(error).splitlines()[0]}") from error
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = " (a tab? indent with spaces)" if "cannot start" in str(error.problem) else ""
+        odd = "cannot start" in str(error.problem)
+        hint = " (a tab? indent with spaces. A ` or @ needs quotes)" if odd else ""
         raise InputError(f"{source}{line}: not valid YAML: {error.problem}{hint}") from error
     except (yaml.YAMLError, RecursionError) as error:
         raise InputError(f"{source}: not valid YAML: {error}") from error
