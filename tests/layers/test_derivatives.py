@@ -119,6 +119,15 @@ def test_the_receiver_has_exact_derivatives(draw, generator, fields):
     assert_close(grad(loss)(*inputs), matrix.grad)
 
 
+def test_the_receiver_says_why_it_takes_neither_vmap_nor_export(draw):
+    frame, network = draw(**TINY), ut.load_checkpoint("receiver").receiver
+    y, matrix = frame.y[None], frame.codebook.matrix()
+    slope = grad(lambda x: network(x, matrix).gains.sum())
+    for call in (lambda: vmap(slope)(y[None]), lambda: torch.export.export(network, (y, matrix))):
+        with pytest.raises(ut.InputError, match="neither vmap nor export"):
+            call()
+
+
 def test_a_codebook_follows_a_matrix_that_an_optimiser_changes(draw):
     frame = draw(**TINY, codebook="gaussian", rho=1, snr_db=20)
     matrix = torch.nn.Parameter(frame.codebook.matrix())

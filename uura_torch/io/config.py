@@ -172,7 +172,9 @@ def build(schema: type[Schema], settings: Mapping[str, Any]) -> Schema:
     if "version" in typing.get_type_hints(schema):
         check_version("config", settings.get("version", 1))
     with _explained("config"):
-        merged = OmegaConf.merge(_defaults(typing.cast(Any, schema)), _conform(settings, schema, ""))
+        merged = OmegaConf.merge(
+            _defaults(typing.cast(Any, schema)), _conform(settings, schema, "")
+        )
         return typing.cast(Schema, frozen(OmegaConf.to_object(merged)))
 
 

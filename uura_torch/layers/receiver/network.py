@@ -22,6 +22,7 @@ from uura_torch.model.grid import ResourceGrid, as_grid
 from uura_torch.model.signals import as_sub_slots
 from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.support.checks import as_count, as_integers, as_slot_power, check_slot_power
+from uura_torch.support.tracing import has_no_values
 
 STEPS = ("gradient_step", "soft_threshold")
 """The paper's steps that a receiver has, and that ``custom`` can replace."""
@@ -244,6 +245,11 @@ def _frames(
     if signals[0].ndim != 3 or not len(signals[0]):
         raise InputError(
             "a Receiver takes a batch [B, L, n0, M] of at least one frame: pass y[None]"
+        )
+    if has_no_values(signals[0]):
+        raise InputError(
+            "a Receiver's sizes depend on the values of y, so it takes neither vmap nor export: "
+            "pass it the frames as one batch"
         )
     on = None if grid is None else as_grid(grid)
     for book in books.all if on else ():
