@@ -7,5 +7,5 @@ scenario:
 decoders: [learned]
 with_paper: false  # it loses every message here
 with_genie: false
-max_frames: 6
+max_frames: 8
 target_errors: null

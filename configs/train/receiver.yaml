@@ -21,7 +21,6 @@ mixture:
   - {<<: *cell, power: full, speed_kmh: [0, 60], num_active: [30, 55], num_bits: [11, 12]}
   - {<<: *cell, panel: 2x8x2, codebook: shuffled_dft, grid: 24x4, num_slots: [2, 8], num_bits: [9, 12]}
   - {<<: *cell, panel: null, num_antennas: [16, 48], grid: 48x2, speed_kmh: [0, 60], timing_offset_s: 0, num_slots: [5, 8], num_bits: 12}
-  - {grid: 48x2, rho: [0.95, 1], delay_spread_s: [2.0e-8, 2.0e-7], num_active: [2, 12], snr_db: [10, 30], spread_db: [0, 10], num_antennas: [8, 32]}
   - &rays {<<: *cell, channel: delay_doppler, angular_spread_deg: [1, 20], panel: 2x4x2, num_active: [5, 35], gap_symbols: [0, 6],
            grid: 6x16, codebook: shuffled_dft, snr_db: [5, 25], num_slots: [2, 8]}
   - &late {<<: *rays, panel: null, grid: 12x8, codebook: dft, gap_symbols: 0, prefix_share: 0.201, timing_offset_s: [2.0e-6, 6.7e-6],
@@ -73,14 +72,6 @@ mixture:
   - {<<: *clean, grid: 12x4, codebook: shuffled_dft, delay_spread_s: [0, 2.0e-7], num_antennas: [2, 32], num_slots: [2, 6], snr_db: [25, 100]}
   - {<<: *clean, rho: [0.8, 1], power: ladder, ladder_step_db: [5, 12], num_active: [1, 5], num_antennas: [8, 64], snr_db: [10, 80],
      codeword_length: 32, num_bits: 9, num_slots: [2, 6], noise_error_db: 0}
-  # No noise to speak of, as in a device's own file; and codebooks that are no DFT.
-  - &own {<<: *clean, snr_db: [100, 115], noise_error_db: [20, 85], codeword_length: [16, 64], num_bits: [6, 9], num_antennas: [1, 2], num_active: [1, 2]}
-  - {<<: *own, codebook: gaussian, snr_db: [140, 160], noise_error_db: [40, 100]}
-  - {<<: *own, codebook: gaussian, grid: 6x4, codeword_length: 24, delay_spread_s: 0, snr_db: [130, 160], noise_error_db: [40, 100]}
-  - {<<: *own, codebook: shuffled_dft, grid: 12x2, codeword_length: 24, delay_spread_s: 0, snr_db: [130, 160], noise_error_db: [40, 100]}
-  - {<<: *own, num_antennas: [2, 32], num_active: [1, 8], rho: [0.9, 1], num_slots: [2, 6]}
-  - {rho: [0.9, 1], codebook: gaussian, num_active: [3, 14], num_antennas: [4, 32], codeword_length: [12, 40], num_bits: [7, 9], snr_db: [6, 25],
-     spread_db: [0, 15], num_slots: [3, 6]}
   # Large codebooks and large arrays.
   - {rho: [0.8, 1], num_active: [8, 30], num_bits: [13, 17], snr_db: [1, 10], spread_db: [0, 10], num_slots: [3, 4]}
   - {rho: [0.6, 1], num_active: [3, 12], num_antennas: [128, 400], snr_db: [-7, 3], spread_db: [0, 10], codeword_length: 48, num_bits: 10, num_slots: [2, 4]}
