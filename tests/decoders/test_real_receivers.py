@@ -1,5 +1,7 @@
 """`tracking` on grids, with clock errors, and in noise that is not as stated."""
 
+import itertools
+
 import pytest
 import torch
 
@@ -124,9 +126,21 @@ def test_the_other_decoders_gain_the_grid(draw, decoder):
 def test_a_panel_is_decoded_with_its_gains(draw, fields):
     frame = draw(**{**GRID, "angular_spread_deg": 15, "panel": "4x4x2", "num_active": 40, **fields})
     result = decoded(frame)
-    assert ut.score(result.indices, frame.true_indices).p_e <= 0.05
+    found = ut.score(result.indices, frame.true_indices)
+    assert found.missed <= 1 and found.false <= 1
     rows, users = (result.indices[:, None] == frame.true_indices).all(-1).nonzero().T
     assert (result.gains[rows] / frame.gains[users]).log().abs().median() < 0.3
+
+
+@pytest.mark.parametrize("codebook", ["gaussian", "shuffled_dft"])
+def test_a_lone_user_without_any_noise_is_decoded(codebook):
+    book = ut.Scenario(codebook=codebook, codeword_length=24, num_bits=7).make_codebook()
+    for seed, noise_var in itertools.product(range(4), (1e-2, 1e-9)):
+        sent = torch.randint(128, (6,), generator=torch.Generator().manual_seed(seed))
+        result = ut.decode(
+            (3 + 4j) * book.matrix()[:, sent].T[..., None], book, noise_var, "learned"
+        )
+        assert ut.score(result.indices, sent[None]).p_e == 0
 
 
 @pytest.mark.parametrize("index", range(3))

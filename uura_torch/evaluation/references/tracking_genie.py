@@ -19,7 +19,7 @@ from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.receiver.weights import shipped_receiver
 from uura_torch.simulation import SimulatedFrame
 
-_FITTING_LAYERS, _FREE_LAYERS = 3, 2
+_FITTING_LAYERS, _MOST_FREE_LAYERS = 3, 6
 
 
 def _seeded(state: State, sent: Tensor) -> State:
@@ -44,9 +44,10 @@ def seeded_rows(
     for span in receiver.spans(len(slots)):
         window = Window.of(slots[span], grid)
         state = _seeded(layer.open(window, layer.blank(window)), sent[:, span])
-        for effort in (1,) * _FITTING_LAYERS + (THAW,) + (1,) * _FREE_LAYERS:
+        for effort in (1,) * _FITTING_LAYERS + (THAW,):
             state = layer(window, state, effort)
-        trail = trail.moved(span.start, state.tracks)
+        *_, last = receiver.settle(window, state, _MOST_FREE_LAYERS)
+        trail = trail.moved(span.start, last.state.tracks)
     return trail.rows().ranked()
 
 

@@ -20,6 +20,8 @@ _STEP, _PENALTY = 0.7, 3.0
 _USUAL_SIZE, _IDLE = 4096, 10
 _MOST_HELD = 0.9
 _FLOOR_POWER = 1.3
+_QUIETEST = 0.35
+"""A residual below this share of the floor is rounding, as in a device's own file, and no noise."""
 
 
 def cancelled(window: Window, state: State) -> tuple[Tensor, Known]:
@@ -152,9 +154,10 @@ class Detect(nn.Module):
             )
         (expected, measured), freedom = statistics, clutter.whitener.freedom
         held = (clutter.gamma * expected).clamp(max=_MOST_HELD)
-        excess = (
-            measured / expected - 1 + held / (1 - held) - _surcharge(held.shape[1], freedom)
-        ) * freedom**0.5
+        absent = (_QUIETEST - level).relu()
+        ratio, level = measured / expected + absent[:, None], level + absent
+        excess = ratio - 1 + held / (1 - held) - _surcharge(held.shape[1], freedom)
+        excess = excess * freedom**0.5
         raw = raw * (window.rows.sum(1) / precision.moments()[1]).sqrt()[:, None, None]
         excess = excess.where(window.energy > 0, -1e3)
         return clutter, Residual(weighted, expected, excess, level, raw), precision
