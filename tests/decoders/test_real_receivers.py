@@ -1,6 +1,7 @@
 """`tracking` on grids, with clock errors, and in noise that is not as stated."""
 
 import itertools
+import warnings
 
 import pytest
 import torch
@@ -137,9 +138,10 @@ def test_a_lone_user_without_any_noise_is_decoded(codebook):
     book = ut.Scenario(codebook=codebook, codeword_length=24, num_bits=7).make_codebook()
     for seed, noise_var in itertools.product(range(4), (1e-2, 1e-9)):
         sent = torch.randint(128, (6,), generator=torch.Generator().manual_seed(seed))
-        result = ut.decode(
-            (3 + 4j) * book.matrix()[:, sent].T[..., None], book, noise_var, "learned"
-        )
+        y = 24**0.5 * book.matrix()[:, sent].T[..., None]
+        # Two columns of a DFT are real, and a real sub-slot gets a warning.
+        with warnings.catch_warnings(action="ignore", category=ut.ModelWarning):
+            result = ut.decode(y, book, noise_var, "learned")
         assert ut.score(result.indices, sent[None]).p_e == 0
 
 
