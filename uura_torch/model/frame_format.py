@@ -16,7 +16,7 @@ from uura_torch.support.checks import as_count
 _BLOCK_BITS = 17
 _MOST_EQUAL_USERS = 800
 _EQUAL_LOAD, _SPREAD_DB_PER_LOAD, _MOST_SPREAD_DB = 0.6, 6.8, 20.0
-"""`python -m train.levels` compares this spread with a narrower and a wider one."""
+"""`python -m benchmarks.levels` compares this spread with a narrower and a wider one."""
 _LEVELS, _BEND = 8, 0.9
 """The steps in dB shrink a little towards the top, where the most users still interfere."""
 
