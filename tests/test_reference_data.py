@@ -75,3 +75,9 @@ def test_the_octave_file_gives_the_same_messages(reference, uura):
         for name in ("ladder.npz", "ladder_octave.mat")
     )
     assert first == second and first.count("bits") == 8
+
+
+@pytest.mark.parametrize("name", ["grid_30kmh", "grid_offsets"])
+def test_a_grid_that_was_not_declared_is_named(uura, reference, name):
+    errors = uura("decode", reference / "frames" / f"{name}.npz", "--decoder", "learned")[2]
+    assert "12x8 fits best" in errors

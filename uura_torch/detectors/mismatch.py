@@ -186,6 +186,17 @@ def wrong_grid(
         return _other_grid(_relearned(y, codebook)[1], codebook, grid, narrower)
 
 
+def undeclared_grid(y: Tensor, codebook: Codebook, gamma: Tensor) -> ModelWarning | None:
+    """Whether a grid fits ``y [n0, M]`` better than flat fading, given a decoder's γ.
+
+    Detection alone spends idle codewords on the users' slopes, and so can hide them.
+    """
+    with collect():
+        whitening = _relearned(y, codebook)[0]
+        residual = Residual.beside_clear(gamma / whitening.level, whitening.apply(y), codebook)
+        return _other_grid(residual, codebook, None)
+
+
 def check_sub_slot(
     y: Tensor,
     codebook: Codebook,

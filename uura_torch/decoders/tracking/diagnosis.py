@@ -11,8 +11,14 @@ from torch import Tensor
 
 from uura_torch.decoders.separation import too_close
 from uura_torch.decoders.tracking.beyond import beyond_the_model, off_tune, turn_whole_cycles
-from uura_torch.decoders.tracking.findings import Findings
-from uura_torch.detectors.mismatch import late_users, misaligned, no_message, wrong_grid
+from uura_torch.decoders.tracking.findings import Findings, window_activity
+from uura_torch.detectors.mismatch import (
+    late_users,
+    misaligned,
+    no_message,
+    undeclared_grid,
+    wrong_grid,
+)
 from uura_torch.detectors.sharing import alike_messages, shared_sub_blocks
 from uura_torch.detectors.spectrum import fit_channels
 from uura_torch.errors import ModelWarning, StitchingWarning, UuraWarning
@@ -138,7 +144,13 @@ def _misfit(
     if moved or (grid is not None and faint and not troubled):
         return moved or found
     book = slot.codebook if grid is None else fit_channels(slot.y, slot.codebook, grid).codebook
-    return wrong_grid(slot.y, book, grid, narrower=found is None) or found
+    found = wrong_grid(slot.y, book, grid, narrower=found is None) or found
+    if found or grid is not None or not troubled:
+        return found
+    book, power = window.codebooks[0], 1 / window.noise[0]
+    gamma = window_activity(stage)[0][: book.size] * window.energy[0, : book.size] * power
+    y = window.y[0, : book.length] * power.sqrt()
+    return undeclared_grid(y, book, gamma.to(y.real.dtype))
 
 
 def model_misfit(
