@@ -9,6 +9,8 @@ from pathlib import Path
 import nbformat
 import pytest
 
+import uura_torch as ut
+
 ROOT = Path(__file__).resolve().parent.parent
 TUTORIALS = sorted((ROOT / "tutorials").glob("*.ipynb"))
 
@@ -31,7 +33,7 @@ def run(site, tmp_path):
     )
 
 
-def test_the_wheel_holds_one_package_and_works_on_its_own(site, run):
+def test_the_wheel_holds_one_package_and_works_on_its_own(site, run, draw, tmp_path):
     names = zipfile.ZipFile(*site.parent.glob("*.whl")).namelist()
     assert {name.split("/")[0] for name in names if "dist-info" not in name} == {"uura_torch"}
     assert "uura_torch/py.typed" in names
@@ -42,7 +44,7 @@ def test_the_wheel_holds_one_package_and_works_on_its_own(site, run):
     uura = site / "bin" / "uura"
     assert "learned: recovered 50 of 50" in run(uura, "demo")
     assert "results.csv" in run(uura, "evaluate", "smoke", "max_frames=2")
-    run(uura, "simulate", "f.npz", "num_active=3", "power=ladder", "ladder_step_db=6")
+    ut.save_frame(tmp_path / "f.npz", draw(num_active=3, power="ladder", ladder_step_db=6))
     assert "recovered 3 of 3" in run(uura, "decode", "f.npz", "--decoder", "unrolled")
 
 
@@ -56,7 +58,8 @@ def test_a_tutorial_opens_with_its_plots_and_runs_in_a_reduced_form(path, site, 
     notebook = nbformat.read(path, 4)
     stored = plots(notebook)
     (sizes,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
-    sizes.source = "STEPS = FRAMES = 2\nimport uura_torch\nprint(uura_torch.__file__)"
+    sizes.source = "import gc\ngc.disable()\nSTEPS = FRAMES = 2\n"
+    sizes.source += "import uura_torch\nprint(uura_torch.__file__)"
     nbformat.write(notebook, tmp_path / path.name)
     run(sys.executable, ROOT / "scripts" / "run_tutorials.py", path.name)
     ran = nbformat.read(tmp_path / path.name, 4)

@@ -62,7 +62,7 @@ def test_a_search_brackets_a_known_crossing(crossing):
     assert found["ebn0_db_high"] - found["ebn0_db"] == pytest.approx(0.2 * math.log(1.2, 1.5))
 
 
-def test_a_search_resumes_and_draws_its_curve(tmp_path):
+def test_a_search_resumes_and_draws_its_curve(tmp_path, request):
     settings = {
         "scenario": STATIC,
         "sweep": {"num_active": [2, 4]},
@@ -73,6 +73,7 @@ def test_a_search_resumes_and_draws_its_curve(tmp_path):
     }
     rows = [row for row in ut.evaluate(**settings, out=tmp_path) if row["decoder"] == "tracking"]
     journal = (tmp_path / "frames.jsonl").read_text()
+    request.getfixturevalue("undrawn")
     assert ut.evaluate(**settings, out=tmp_path)[0] == rows[0]
     assert (tmp_path / "frames.jsonl").read_text() == journal
     limit = lone_user_ebn0_db(0.3, 16, [6] * 3)

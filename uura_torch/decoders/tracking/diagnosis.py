@@ -150,7 +150,7 @@ def _misfit(
     book, power = window.codebooks[0], 1 / window.noise[0]
     gamma = window_activity(stage)[0][: book.size] * window.energy[0, : book.size] * power
     y = window.y[0, : book.length] * power.sqrt()
-    return undeclared_grid(y, book, gamma.to(y.real.dtype))
+    return undeclared_grid(y.to(torch.complex128), book, gamma.double())
 
 
 def model_misfit(
