@@ -87,13 +87,13 @@ def test_ranks_draw_disjoint_batches_from_where_the_run_stands():
 
 
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, root):
-    settings = ["steps=21", "save_every=7"]
+    settings = ["steps=35", "save_every=7"]
     command = [sys.executable, "-m", "train", "smoke", *settings, f"out={tmp_path / 'killed'}"]
     with subprocess.Popen(command, cwd=root) as process:
         while not (tmp_path / "killed" / "state.ckpt").exists() and process.poll() is None:
             time.sleep(0.02)
         process.kill()
-    assert 0 < torch.load(tmp_path / "killed" / "state.ckpt")["global_step"] < 21
+    assert 0 < torch.load(tmp_path / "killed" / "state.ckpt")["global_step"] < 35
     for name in ("killed", "unbroken", "unbroken"):
         train(config(*settings, f"out={tmp_path / name}"))
     assert_close(weights(tmp_path / "killed"), weights(tmp_path / "unbroken"), atol=0, rtol=0)
