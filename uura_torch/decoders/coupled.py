@@ -3,13 +3,13 @@
 import statistics
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, append_column, nothing_yet
+from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, nothing_yet
 from uura_torch.detectors.counting import strongest
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import ConvergenceWarning, InputError, UuraWarning
+from uura_torch.list_search.beam import Paths
 from uura_torch.model.tree_code import PAPER_PARITY, TreeCode
 from uura_torch.support.checks import as_choice, as_count, as_positive
 
@@ -17,19 +17,17 @@ from uura_torch.support.checks import as_choice, as_count, as_positive
 _LIST_SHARE = 0.4
 
 
-class Paths(NamedTuple):
-    """The partial messages that satisfy every check so far, one per row."""
+class Tree(NamedTuple):
+    """The partial messages that satisfy every check so far."""
 
     code: TreeCode
-    indices: Tensor
-    checks: Tensor
-    """``[P, L]``: the check bits that the path's message bits imply for each sub-block."""
+    paths: Paths
     log_gain_sum: Tensor
     notices: tuple[UuraWarning, ...]
 
 
-class CoupledDecoder(Decoder[Paths]):
-    """Tree decoding; messages appear with the last sub-slot, check bits included.
+class CoupledDecoder(Decoder[Tree]):
+    """The list search without scores; messages appear with the last sub-slot, check bits included.
 
     ``detector`` is ``ml`` or the paper's ``energy`` (matched-filter energy less the noise). A
     sub-slot's list holds the codewords whose gain at power 1 exceeds ``threshold`` (in noise
@@ -65,63 +63,40 @@ class CoupledDecoder(Decoder[Paths]):
         affordable = int(_LIST_SHARE * 2 ** statistics.median_low(code.parity[1:] or [0]))
         return gamma, strongest(gamma, self.list_size or max(affordable, self.num_active or 1))
 
-    def step(self, state: Paths | None, slot: SubSlot) -> tuple[Paths, Report]:
+    def step(self, state: Tree | None, slot: SubSlot) -> tuple[Tree, Report]:
         if state is None:
             code = TreeCode(slot.codebook.num_bits, self.parity)
-            root = torch.zeros(1, len(code.parity), dtype=torch.int64, device=slot.y.device)
-            state = Paths(code, root[:, :0], root, root[:, 0].double(), ())
-        code, position = state.code, state.indices.shape[1]
-        if position == len(code.parity):
+            state = Tree(code, Paths.empty(code, slot.y.device), slot.y.real.new_zeros(1), ())
+        code, paths, log_gain_sum, notices = state
+        if (position := paths.indices.shape[1]) == len(code.parity):
             raise InputError(f"the tree code has only {position} sub-blocks; set parity to match y")
         gamma, listed = self._list(slot, code)
-        carried, order = (listed % 2 ** code.parity[position]).sort()
-        listed = listed[order]
-        log_gains = slot.log_gains(gamma, listed)
+        parents, children, truncated = paths.branches(code, listed, self.max_paths, log_gain_sum)
+        if truncated:
+            text = f"the tree decoder kept only {self.max_paths} paths (max_paths)"
+            notices = (ConvergenceWarning(text),)
+        log_gain_sum = log_gain_sum[parents] + slot.log_gains(gamma, listed)[children]
+        paths = paths.extended(code, parents, listed[children])
+        return Tree(code, paths, log_gain_sum, notices), Report(gamma)
 
-        due = state.checks[:, position].contiguous()
-        first = torch.searchsorted(carried, due)
-        matches = torch.searchsorted(carried, due, right=True) - first
-        notices = state.notices
-        if matches.sum() > self.max_paths:
-            best = state.log_gain_sum.argsort(descending=True, stable=True)
-            room = (self.max_paths - (matches[best].cumsum(0) - matches[best])).clamp(min=0)
-            matches[best] = torch.minimum(matches[best], room)
-            notices = (
-                ConvergenceWarning(
-                    f"the tree decoder kept only {self.max_paths} paths (max_paths)"
-                ),
-            )
-        parents = torch.repeat_interleave(matches)
-        children = (first - (matches.cumsum(0) - matches))[parents] + torch.arange(
-            len(parents), device=due.device
-        )
-        paths = Paths(
-            code,
-            append_column(state.indices[parents], listed[children]),
-            state.checks[parents] ^ code.contribution(position, listed)[children],
-            state.log_gain_sum[parents] + log_gains[children],
-            notices,
-        )
-        return paths, Report(gamma)
-
-    def read(self, state: Paths) -> Estimate:
-        num_slots = state.indices.shape[1]
+    def read(self, state: Tree) -> Estimate:
+        num_slots = state.paths.indices.shape[1]
         if num_slots < len(state.code.parity):
             return nothing_yet(state.log_gain_sum, num_slots)
         order = state.log_gain_sum.argsort(descending=True)[: self.num_active]
         # Paths that begin alike are nearly always one true message and its false branches.
-        _, group, sizes = state.indices[:, :3].unique(
+        _, group, sizes = state.paths.indices[:, :3].unique(
             dim=0, return_inverse=True, return_counts=True
         )
         gains = (state.log_gain_sum[order] / num_slots).exp()
         return Estimate(
-            state.indices[order], gains, 1 / sizes[group[order]].double(), state.notices
+            state.paths.indices[order], gains, 1 / sizes[group[order]].double(), state.notices
         )
 
-    def finish(self, state: Paths) -> Estimate:
-        if state.indices.shape[1] < len(state.code.parity):
+    def finish(self, state: Tree) -> Estimate:
+        if state.paths.indices.shape[1] < len(state.code.parity):
             raise InputError(
                 f"the tree code has {len(state.code.parity)} sub-blocks but the frame only "
-                f"{state.indices.shape[1]}; 'coupled' needs a tree-coded frame and its parity"
+                f"{state.paths.indices.shape[1]}; 'coupled' needs a tree-coded frame and its parity"
             )
         return self.read(state)

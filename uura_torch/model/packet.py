@@ -1,11 +1,10 @@
-"""Packets: a random seed, the payload and a CRC, scrambled so that each sub-block reads at once.
+"""``Packet``: what devices and their receiver agree on, so that payloads are scrambled and checked.
 
-Devices implement this from docs/formats.md, so it can never change.
+docs/formats.md defines both kinds. ``hash_code`` has the one with check bits, and ``seeded_packet``
+the older one with a seed and a CRC.
 """
 
-import hashlib
 import secrets
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,20 +12,12 @@ import torch
 from torch import Tensor
 
 from uura_torch.errors import InputError
-from uura_torch.model.messages import ERASED
+from uura_torch.model import seeded_packet
+from uura_torch.model.hash_code import HashCode, read_prefix, seed_of, spread_checks
+from uura_torch.model.messages import ERASED, bits_to_indices, indices_to_bits
+from uura_torch.model.outer_code import OuterCode
 from uura_torch.support import limits
 from uura_torch.support.checks import as_count, as_integers
-
-_POLYNOMIALS = {
-    6: 0x21,
-    8: 0x9B,
-    11: 0x621,
-    12: 0x80F,
-    16: 0x1021,
-    24: 0x864CFB,
-    32: 0x04C11DB7,
-}
-"""The usual ones, without their highest term. Any other width n takes xⁿ + x + 1."""
 
 
 class Unpacked(NamedTuple):
@@ -35,7 +26,7 @@ class Unpacked(NamedTuple):
     payload: Tensor
     """``[..., b]``. All of a payload is -1 unless it is ``valid``."""
     valid: Tensor
-    """``[...]``: no bit was erased, and the CRC holds if there is one."""
+    """``[...]``: no bit was erased, and every check holds."""
 
 
 def _as_bits(name: str, bits: Any, erasures: bool) -> Tensor:
@@ -53,107 +44,166 @@ def _rows(bits: Tensor) -> list[list[int]]:
     return bits.reshape(bits.shape[:-1].numel(), bits.shape[-1]).tolist()
 
 
-def _number(bits: Sequence[int]) -> int:
-    return sum(bit << place for place, bit in enumerate(reversed(bits)))
-
-
-def _bits(number: int, count: int) -> list[int]:
-    return [number >> place & 1 for place in reversed(range(count))]
+def _data_places(code: HashCode, device: torch.device) -> Tensor:
+    """Which of a packet's bits carry payload: the last ones of each sub-block."""
+    pairs = zip(code.widths, code.data_bits, strict=True)
+    return torch.cat([torch.arange(width, device=device) >= width - own for width, own in pairs])
 
 
 @dataclass(frozen=True)
 class Packet:
-    """What devices and their receiver agree on. It costs ``num_bits + crc_bits`` bits a message.
+    """What devices and their receiver agree on.
 
-    ``num_bits`` is J. The ``cell`` costs nothing: another cell's packets read as random bits, and
-    so fail the CRC.
+    ``Packet(J, check_bits=N)`` costs N bits a message, all of which help to stitch it. Its
+    ``num_bits`` may also list the J of each sub-block. Without ``check_bits`` it is the older
+    packet, which costs J bits for a random seed and ``crc_bits`` for a CRC.
+
+    The ``cell`` costs nothing: another cell's packets read as random bits, and fail the checks.
     """
 
-    num_bits: int
+    num_bits: Any
+    """J, or a tuple with the J of each sub-block."""
     crc_bits: int = 0
     cell: int = 0
+    check_bits: int | None = None
 
     def __post_init__(self) -> None:
-        bounds = {"num_bits": (1, limits.MAX_BITS), "crc_bits": (0, 32), "cell": (0, 2**32 - 1)}
-        for name, span in bounds.items():
-            object.__setattr__(self, name, as_count(name, getattr(self, name), *span))
+        for name, most in {"crc_bits": 32, "cell": 2**32 - 1}.items():
+            object.__setattr__(self, name, as_count(name, getattr(self, name), 0, most))
+        listed = isinstance(self.num_bits, list | tuple) and self.check_bits is not None
+        widths = [
+            as_count("num_bits", width, 1, limits.MAX_BITS)
+            for width in (self.num_bits if listed else [self.num_bits])
+        ]
+        object.__setattr__(self, "num_bits", tuple(widths) if listed else widths[0])
+        if self.check_bits is None:
+            return
+        most = limits.MAX_BITS * limits.MAX_SLOTS
+        object.__setattr__(self, "check_bits", as_count("check_bits", self.check_bits, 1, most))
+        if self.crc_bits:
+            raise InputError("check_bits is a packet's whole overhead, so leave out crc_bits")
+        if listed:
+            self.payload_bits(len(widths))
+
+    def __str__(self) -> str:
+        checks = f"{self.check_bits} check bits" if self.check_bits else None
+        return f"{checks or f'a seed and a CRC of {self.crc_bits} bits'}, cell {self.cell}"
 
     @property
     def overhead(self) -> int:
-        """The bits of the seed and of the CRC."""
-        return self.num_bits + self.crc_bits
+        """The bits that a packet adds to its payload."""
+        return self.check_bits or self.num_bits + self.crc_bits
+
+    def _slot_widths(self, num_slots: int) -> tuple[int, ...]:
+        if isinstance(self.num_bits, int):
+            return (self.num_bits,) * num_slots
+        if num_slots != len(self.num_bits):
+            raise InputError(f"the packet has {len(self.num_bits)} sub-blocks, not {num_slots}")
+        return self.num_bits
+
+    def _widths_for(self, length: int, whole: bool) -> tuple[int, ...]:
+        """The sub-blocks that ``length`` bits reach. The last of a ``whole`` one may be short."""
+        if isinstance(self.num_bits, int):
+            full, rest = divmod(length, self.num_bits)
+            return (self.num_bits,) * full + (rest if whole else self.num_bits,) * (rest > 0)
+        total = sum(self.num_bits)
+        if length > total or (whole and length < total):
+            raise InputError(
+                f"the packet has {total} bits, of which {total - self.overhead} are payload, but "
+                f"these make {length}"
+            )
+        return tuple(x for n, x in enumerate(self.num_bits) if sum(self.num_bits[:n]) < length)
+
+    def _hash_code(self, widths: tuple[int, ...]) -> HashCode:
+        checks = spread_checks(widths, self.overhead)
+        return HashCode(widths, checks, seed_of(self.cell, self.overhead))
 
     def payload_bits(self, num_slots: int) -> int:
         """b, for a packet that fills ``num_slots`` sub-slots."""
-        length = as_count("num_slots", num_slots, 1) * self.num_bits
+        length = sum(self._slot_widths(as_count("num_slots", num_slots, 1)))
         if length <= self.overhead:
+            spent = "check bits" if self.check_bits else "bits of seed and CRC"
             raise InputError(
                 f"{num_slots} sub-slot(s) of {self.num_bits} bits leave no room for a payload "
-                f"beside a packet's seed and CRC of {self.overhead} bits"
+                f"beside a packet's {self.overhead} {spent}"
             )
         return length - self.overhead
 
-    def _crc(self, bits: Sequence[int]) -> list[int]:
-        if not (width := self.crc_bits):
-            return []
-        register = ones = 2**width - 1
-        polynomial = _POLYNOMIALS.get(width, 0b11) & ones
-        for bit in bits:
-            register = (register << 1 & ones) ^ (polynomial * (register >> width - 1 ^ bit))
-        return _bits(register, width)
-
-    def _masked(self, bits: list[int], sending: bool) -> list[int]:
-        """All sub-blocks after the seed, each XORed with a hash of those sent before it."""
-        width, found = self.num_bits, []
-        state = hashlib.shake_128(b"uura packet" + bytes([width]) + self.cell.to_bytes(4, "big"))
-        sent = bits[:width]
-        for first in range(width, len(bits), width):
-            if ERASED in sent:
-                break
-            state.update(_number(sent).to_bytes(4, "big"))
-            block, mask = bits[first : first + width], _bits(int.from_bytes(state.digest(4)), 32)
-            other = [x if x == ERASED else x ^ by for x, by in zip(block, mask, strict=False)]
-            found += other
-            sent = other if sending else block
-        return found + [ERASED] * (len(bits) - width - len(found))
+    def code(self, num_slots: int) -> OuterCode:
+        """The checks of a packet that fills ``num_slots`` sub-slots, as a decoder tests them."""
+        self.payload_bits(num_slots)
+        if self.check_bits is None:
+            return seeded_packet.CrcCode(self.num_bits, num_slots, self.crc_bits, self.cell)
+        return self._hash_code(self._slot_widths(num_slots))
 
     def pack(self, payload: Any, generator: torch.Generator | None = None) -> Tensor:
-        """``[..., b]`` to ``[..., J + b + crc_bits]``.
+        """``[..., b]`` to ``[..., b + overhead]``.
 
-        Without a ``generator``, the seeds come from the operating system.
+        Only the older packet is random. Without a ``generator``, its seeds come from the operating
+        system.
         """
         payload = _as_bits("payload", payload, erasures=False)
         if not isinstance(generator, torch.Generator | None):
             raise InputError("generator must be a torch.Generator, or None for a fresh seed")
+        rows = payload.reshape(payload.shape[:-1].numel(), payload.shape[-1])
+        sent = self._checked(rows) if self.check_bits else self._seeded(rows, generator)
+        return sent.view(*payload.shape[:-1], payload.shape[-1] + self.overhead)
+
+    def _checked(self, rows: Tensor) -> Tensor:
+        code = self._hash_code(self._widths_for(rows.shape[1] + self.overhead, whole=True))
+        spread = rows.new_zeros(len(rows), sum(code.widths))
+        spread[:, _data_places(code, rows.device)] = rows
+        return indices_to_bits(code.encode(bits_to_indices(spread, code.widths)), code.widths)
+
+    def _seeded(self, rows: Tensor, generator: torch.Generator | None) -> Tensor:
         generator = generator or torch.Generator().manual_seed(secrets.randbits(63))
-        rows = _rows(payload)
         shape = len(rows), self.num_bits
         seeds = torch.randint(2, shape, generator=generator, device=generator.device).tolist()
-        sent = [
-            seed + self._masked(seed + row + self._crc(row), sending=True)
-            for seed, row in zip(seeds, rows, strict=True)
-        ]
-        return payload.new_tensor(sent).view(*payload.shape[:-1], payload.shape[-1] + self.overhead)
+        sent = []
+        for seed, row in zip(seeds, rows.tolist(), strict=True):
+            plain = seed + row + seeded_packet.crc_bits_of(row, self.crc_bits)
+            sent.append(seed + seeded_packet.masked(plain, self.num_bits, self.cell, sending=True))
+        return rows.new_tensor(sent)
 
     def peek(self, bits: Any) -> Tensor:
-        """What the first ``[..., n]`` bits of packets say, unchecked: ``[..., n - J]``.
+        """What the first ``[..., n]`` bits of packets say of their payloads, unchecked.
 
-        A whole packet ends in its CRC. All that follows an erased sub-block is erased too.
+        All that follows an erased sub-block is erased too. The older packet gives ``n - J`` bits,
+        and ends in its CRC. With check bits, those among the n are left out.
         """
         bits = _as_bits("bits", bits, erasures=True)
-        found = [self._masked(row, sending=False) for row in _rows(bits)]
-        return bits.new_tensor(found).view(*bits.shape[:-1], max(bits.shape[-1] - self.num_bits, 0))
+        rows, length = _rows(bits), bits.shape[-1]
+        if self.check_bits is None:
+            found = [seeded_packet.masked(x, self.num_bits, self.cell, sending=False) for x in rows]
+            return bits.new_tensor(found).view(*bits.shape[:-1], max(length - self.num_bits, 0))
+        known = self._widths_for(length, whole=False), self.check_bits
+        found = [read_prefix(row, *known, seed_of(self.cell, self.check_bits)) for row in rows]
+        # Rows that are no packets read at other lengths, so the commonest length counts.
+        lengths = [len(row) for row in found if ERASED not in row] or list(map(len, found))
+        length = max(set(lengths), key=lengths.count, default=max(length - self.overhead, 0))
+        fitted = [(row + [ERASED] * length)[:length] for row in found]
+        return bits.new_tensor(fitted).view(*bits.shape[:-1], length)
 
     def unpack(self, bits: Any) -> Unpacked:
-        """The payloads of whole packets ``[..., J + b + crc_bits]``, and which of them hold."""
+        """The payloads of whole packets ``[..., b + overhead]``, and which of them hold."""
         bits = _as_bits("bits", bits, erasures=True)
         if (length := bits.shape[-1] - self.overhead) < 0:
             raise InputError(
                 f"a packet has at least {self.overhead} bits, but these have {bits.shape[-1]}"
             )
-        read = self.peek(bits)
-        holds = [
-            ERASED not in row and self._crc(row[:length]) == row[length:] for row in _rows(read)
-        ]
-        valid = bits.new_tensor(holds).bool().view(bits.shape[:-1])
-        return Unpacked(read[..., :length].where(valid[..., None], ERASED), valid)
+        if self.check_bits is None:
+            read = self.peek(bits)
+            holds = [
+                ERASED not in row
+                and seeded_packet.crc_bits_of(row[:length], self.crc_bits) == row[length:]
+                for row in _rows(read)
+            ]
+            payload, valid = read[..., :length], bits.new_tensor(holds).bool()
+        else:
+            code = self._hash_code(self._widths_for(bits.shape[-1], whole=True))
+            indices = bits_to_indices(bits.reshape(-1, bits.shape[-1]), code.widths)
+            spread = indices_to_bits(code.data(indices.clamp(min=0)), code.widths)
+            payload = spread[:, _data_places(code, bits.device)].view(*bits.shape[:-1], length)
+            valid = code.holds(indices)
+        valid = valid.view(bits.shape[:-1])
+        return Unpacked(payload.where(valid[..., None], ERASED), valid)

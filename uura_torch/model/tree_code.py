@@ -8,12 +8,13 @@ from torch import Tensor
 
 from uura_torch.errors import InputError
 from uura_torch.model.messages import bits_to_indices, indices_to_bits
+from uura_torch.model.outer_code import OuterCode
 from uura_torch.support.checks import as_integers
 
 PAPER_PARITY = (0, *[9] * 28, 12, 12, 12)
 
 
-class TreeCode:
+class TreeCode(OuterCode):
     """Sub-block l holds J - parity[l] message bits, then parity[l] check bits.
 
     Each check bit is a random linear function of the message bits of all earlier sub-blocks.
@@ -28,6 +29,7 @@ class TreeCode:
             raise InputError(f"each entry of parity must lie in 0..{num_bits}, the bits J")
         self.num_bits = num_bits
         self.parity: list[int] = lengths.tolist()
+        self.profile = tuple(self.parity)
         self.payload_bits = int((num_bits - lengths).sum())
         self._is_payload = (torch.arange(num_bits) < (num_bits - lengths)[:, None]).flatten()
         # The Mersenne twister that torch used in release 0.1. NumPy guarantees its stream.
@@ -46,6 +48,20 @@ class TreeCode:
         for position, flips in enumerate(self._checks[slot].to(indices.device)):
             total ^= ((indices[:, None] >> (self.num_bits - 1 - position)) & 1) * flips
         return total
+
+    def start(self, device: torch.device) -> Tensor:
+        """A path's state is the check bits that its message bits imply for each sub-block."""
+        return torch.zeros(1, len(self.parity), dtype=torch.int64, device=device)
+
+    def expected(self, state: Tensor, slot: int) -> Tensor:
+        return state[:, slot]
+
+    def carried(self, words: Tensor, slot: int) -> Tensor:
+        return words % 2 ** self.parity[slot]
+
+    def advanced(self, state: Tensor, words: Tensor, slot: int) -> Tensor:
+        distinct, places = words.unique(return_inverse=True)
+        return state ^ self.contribution(slot, distinct)[places]
 
     def encode(self, payload: Tensor) -> Tensor:
         """Message bits ``[K, payload_bits]`` to codeword indices ``[K, L]``."""

@@ -12,6 +12,7 @@ from uura_torch.errors import InputError
 from uura_torch.model.codebook import Codebook
 from uura_torch.model.frame_format import FrameFormat, design_frame, dft_codebooks
 from uura_torch.model.grid import ResourceGrid, as_grid
+from uura_torch.model.packet import Packet
 from uura_torch.model.tree_code import TreeCode
 from uura_torch.simulation.codebooks import (
     DRAWN,
@@ -51,6 +52,7 @@ _COUNTS = {
     "codebook_seed": (0, 2**53),
     "arrival_slots": (1, limits.MAX_SLOTS),
     "gap_symbols": (0, 10**6),
+    "check_bits": (0, limits.MAX_BITS * limits.MAX_SLOTS),
     "num_interferers": (0, limits.MAX_USERS),
 }
 _RANGES = {
@@ -184,6 +186,9 @@ class Scenario:
     shadowing_distance_m: float = 9.0
     noise_dbm: float | None = None
     """The noise in the whole band, in place of what follows from ``noise_figure_db``."""
+
+    check_bits: int = 0
+    """So many of each message's bits are those of a :class:`Packet`. At 0 there is no packet."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "codebook", name_of_codebook(self.codebook))
@@ -353,6 +358,10 @@ class Scenario:
                 raise InputError(f"{name} has {len(given)} entries for {self.num_slots} sub-slots")
         if self.arrival_rate is not None:
             self._check_arrivals()
+        if (packet := self.packet) is not None:
+            if self.parity is not None or self.num_devices is not None:
+                raise InputError("check_bits make a packet, so leave out parity and num_devices")
+            packet.payload_bits(self.num_slots)
         if self.min_distance_m > self.cell_radius_m:
             raise InputError("min_distance_m must not exceed cell_radius_m")
         if self.rho is not None and self.speed_kmh is not None:
@@ -414,7 +423,15 @@ class Scenario:
     @property
     def payload_bits(self) -> int:
         """b, the message length without check bits."""
-        return sum(self.slot_sizes[0]) - sum(self.parity or ())
+        return sum(self.slot_sizes[0]) - sum(self.parity or ()) - self.check_bits
+
+    @property
+    def packet(self) -> Packet | None:
+        """The packet that the devices send, if they have ``check_bits``."""
+        if not self.check_bits:
+            return None
+        widths = self.slot_sizes[0] if self.has_own_codebooks else self.num_bits
+        return Packet(widths, check_bits=self.check_bits)
 
     @property
     def relative_power(self) -> Tensor:

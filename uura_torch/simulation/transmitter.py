@@ -14,6 +14,7 @@ from uura_torch.errors import InputError
 from uura_torch.model.codebook import Codebook
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.messages import bits_to_indices
+from uura_torch.model.packet import Packet
 from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.simulation.cell_free import at_access_points
 from uura_torch.simulation.channels import draw_drop, working_bytes
@@ -60,6 +61,8 @@ class SimulatedFrame:
     grid: ResourceGrid | None = None
     first_slots: Tensor | None = None
     """``[K]`` with an ``arrival_rate``. ``true_indices`` and ``channels`` then count from there."""
+    packet: Packet | None = None
+    """That of a scenario with ``check_bits``, which the receiver knows as well."""
 
     def timeline(self) -> Tensor:
         """Each user's codeword in each sub-slot of ``y``, or -1 while it is off the air."""
@@ -168,15 +171,19 @@ def _superpose(
 
 
 def _draw_bits(scenario: Scenario, generator: torch.Generator) -> Tensor:
-    return torch.randint(2, (scenario.num_active, scenario.payload_bits), generator=generator)
+    """The payloads. Check bits use up draws too, so that they change no channel and no noise."""
+    shape = scenario.num_active, scenario.payload_bits + scenario.check_bits
+    return torch.randint(2, shape, generator=generator)[:, : scenario.payload_bits]
 
 
 def draw_indices(scenario: Scenario, generator: torch.Generator) -> Tensor:
-    """Uniformly random messages as indices ``[K, L]``, tree-coded if the scenario says so."""
+    """Uniformly random messages as indices ``[K, L]``, coded as the scenario says."""
     if scenario.num_devices is not None:
         active = torch.randperm(scenario.num_devices, generator=generator)[: scenario.num_active]
         return active[:, None].repeat(1, scenario.num_slots)
     bits, code = _draw_bits(scenario, generator), scenario.tree_code()
+    if (packet := scenario.packet) is not None:
+        bits = packet.pack(bits)
     return bits_to_indices(bits, scenario.slot_sizes[0]) if code is None else code.encode(bits)
 
 
@@ -238,7 +245,9 @@ def received(
 ) -> tuple[Tensor, float]:
     """``signal [L, longest n0, M]`` as it is recorded, and the noise variance that is stated."""
     if scenario.arrival_rate is not None:
-        scenario = replace(scenario, num_active=0, num_slots=len(signal), slot_power=None)
+        scenario = replace(
+            scenario, num_active=0, num_slots=len(signal), slot_power=None, check_bits=0
+        )
     y = signal + draw_disturbance(scenario, generator)
     if scenario.converter_bits is not None:
         used = _used_rows(scenario)
@@ -263,7 +272,7 @@ def simulate(
     )
     known = _cut(y, SlotCodebooks(frame.codebook)), frame.codebook, stated, power
     first_slots = None if frame.first_slots is None else frame.first_slots.to(device)
-    return SimulatedFrame(*known, indices, gains, channels, frame.grid, first_slots)
+    return SimulatedFrame(*known, indices, gains, channels, frame.grid, first_slots, frame.packet)
 
 
 def _arrivals(scenario: Scenario, generator: torch.Generator) -> tuple[Scenario, Tensor | None]:
@@ -316,7 +325,7 @@ def noise_free(
         signal = link.channels.new_zeros(shape)
         for first in first_slots.unique().tolist():
             signal[first : first + length] += of_users(first_slots == first)
-    truth = indices, link.gains, link.channels, scenario.resource_grid, first_slots
+    truth = indices, link.gains, link.channels, scenario.resource_grid, first_slots, scenario.packet
     return SimulatedFrame(signal, codebooks.plain(), 0.0, power, *truth), link.device
 
 

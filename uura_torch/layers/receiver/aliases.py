@@ -72,9 +72,10 @@ def _beyond(window: Window, modes: Modes, tracks: Tracks, offsets: Tensor) -> Te
     return (turns.abs() > modes.atoms.turns.max()) & (cycles != 0)
 
 
-def _without_echoes(tracks: Tracks, offsets: Tensor, size: int) -> Tensor:
+def _without_echoes(tracks: Tracks, offsets: Tensor, size: int, fixed: int) -> Tensor:
     """Which tracks run parallel to no stronger one. The others are such a user's later paths."""
     indices, present, worth = tracks.indices, tracks.present, tracks.energies.sum(1)
+    worth = worth.index_fill(0, torch.arange(fixed, device=worth.device), math.inf)
     both = present[:, None] & present
     parallel = torch.isin((indices[:, None] - indices) % size, offsets[1:]) & both
     same = (indices[:, None] == indices) & both
@@ -154,12 +155,19 @@ def mistuned(window: Window, state: State) -> int:
     return int((chances.sum(1) > 0.7).sum())
 
 
-def unaliased(window: Window, modes: Modes, clutter: Clutter, tracks: Tracks) -> Tracks:
-    """Keep one track for each user, at the offset that suits it best."""
+def unaliased(
+    window: Window, modes: Modes, clutter: Clutter, tracks: Tracks, fixed: int = 0
+) -> Tracks:
+    """Keep one track for each user, at the offset that suits it best.
+
+    The first ``fixed`` tracks have passed their checks, and stay as they are.
+    """
     if (offsets := offsets_in(window)) is None:
         return tracks
-    tracks = rows_of(tracks, _without_echoes(tracks, offsets, window.codebooks[0].size))
+    kept = _without_echoes(tracks, offsets, window.codebooks[0].size, fixed)
+    tracks = rows_of(tracks, kept)
     chances = _chances(window, modes, clutter, tracks, offsets)
+    chances = torch.cat([torch.eye(1, len(offsets)).to(chances).expand(fixed, -1), chances[fixed:]])
     chance, best = (chances * ~_beyond(window, modes, tracks, offsets)).max(1)
     offset = offsets[best]
     present = tracks.present

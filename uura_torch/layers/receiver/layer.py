@@ -29,6 +29,7 @@ from uura_torch.layers.receiver.state import (
     along_tracks,
     rows_of,
 )
+from uura_torch.layers.receiver.verify import Verified, Verify, after_failing, without
 from uura_torch.layers.receiver.window import Window
 from uura_torch.layers.state import map_tensors
 from uura_torch.model.codebook import abs2
@@ -82,6 +83,7 @@ class ReceiverLayer(nn.Module):
             Link(width),
             Smooth(),
         )
+        self.verify = Verify()
 
     def blank(self, window: Window) -> State:
         """The state before anything is known: all that was received counts as noise."""
@@ -103,7 +105,11 @@ class ReceiverLayer(nn.Module):
         """Detect, observe, and describe the pairs. ``effort`` multiplies the spare free nodes."""
         state = chaining.rebased(state, window.load)
         clutter, residual, precision = self.detect(window, state)
-        kept = (state.tracks.confidence > _SETTLED) & (effort < THAW)
+        if window.code is None:
+            kept = (state.tracks.confidence > _SETTLED) & (effort < THAW)
+        else:
+            # Only a message that was verified is more likely right than wrong.
+            kept = state.tracks.confidence > 0.5
         settled, state = (
             state._replace(clutter=clutter, tracks=rows_of(state.tracks, x)) for x in (kept, ~kept)
         )
@@ -123,12 +129,41 @@ class ReceiverLayer(nn.Module):
         heard = Gaussian(*(part.transpose(0, 1) for part in heard))
         return Proposal(state, residual, nodes, sides, pairs, settled.tracks, heard)
 
-    def conclude(self, window: Window, proposal: Proposal, links: Links) -> State:
+    def verified(
+        self, window: Window, proposal: Proposal, links: Links, effort: int
+    ) -> Verified | None:
+        """The messages whose checks hold, if the window has a code."""
+        if window.code is None:
+            return None
+        state, residual, nodes, _, pairs, settled, _ = proposal
+        freedom = float(state.clutter.whitener.freedom)
+        return self.verify(window, nodes, residual.excess, pairs, links, settled, freedom, effort)
+
+    def conclude(
+        self, window: Window, proposal: Proposal, links: Links, verified: Verified | None = None
+    ) -> State:
         """String the linked nodes into tracks, and smooth all tracks."""
         state, _, nodes, _, pairs, settled, heard = proposal
-        members, clutter = chaining.chains(links, pairs.real), state.clutter
-        chance = links.odds.sigmoid().to(window.noise) * pairs.real
+        clutter, real = state.clutter, pairs.real
+        if verified is not None:
+            links, real = without(links, real, verified.members)
+        members, chance = chaining.chains(links, real), links.odds.sigmoid().to(window.noise) * real
         probability = along_tracks(chance, members)
+        # A later node's probability presumes its track, so the track's first one stands in for it.
+        present = members >= 0
+        founded = probability.gather(1, present.int().argmax(1, True)) * present
+        unseen = min(float(links.unseen.detach()), state.unseen)
+        sent = float((chance.sum() + (founded - probability).sum()).detach()) + unseen * len(chance)
+        words = along_tracks(nodes.indices, members, -1)
+        if verified is not None:
+            probability = after_failing(probability).where(present.all(1, True), probability)
+            sure = torch.ones_like(verified.indices).to(probability)
+            sure[:, 0] = verified.confidence
+            members, words = (
+                torch.cat([verified.members, members]),
+                torch.cat([verified.indices, words]),
+            )
+            probability, sent = torch.cat([sure, probability]), sent + float(sure.sum())
         if len(members) + len(settled.indices):
             spectra = chaining.first_spectra(state, nodes, members)
             snapshots = snapshots_along(nodes.snapshots, members, spectra.sum((1, 2)))
@@ -136,7 +171,7 @@ class ReceiverLayer(nn.Module):
             spectra, (mean, cov) = self.smooth(
                 state.modes, torch.cat([settled.spectra, spectra]), snapshots, clutter
             )
-            indices = torch.cat([settled.indices, along_tracks(nodes.indices, members, -1)])
+            indices = torch.cat([settled.indices, words])
             tracks = Tracks(
                 indices,
                 torch.cat([settled.probability, probability]),
@@ -144,14 +179,10 @@ class ReceiverLayer(nn.Module):
                 Gaussian(clutter.whitener.undo(mean), cov),
                 chaining.energies_of(snapshots, clutter.whitener, indices >= 0),
             )
-            tracks = self.unaliased(window, state.modes, clutter, tracks)
+            fixed = 0 if verified is None else len(settled.indices) + len(verified.indices)
+            tracks = self.unaliased(window, state.modes, clutter, tracks, fixed)
         else:
             tracks = no_tracks(window, state.modes)
-        # A later node's probability presumes its track, so the track's first one stands in for it.
-        present = members >= 0
-        founded = probability.gather(1, present.int().argmax(1, True)) * present
-        unseen = min(float(links.unseen.detach()), state.unseen)
-        sent = float((chance.sum() + (founded - probability).sum()).detach()) + unseen * len(chance)
         likely = tracks.probability.detach()[tracks.confidence > _LIKELY].sum()
         unexplained = sent + float(settled.probability.detach().sum() - likely)
         users = len(settled.indices) + sent / len(chance)
@@ -164,4 +195,7 @@ class ReceiverLayer(nn.Module):
     ) -> State:
         """The state after one more layer."""
         proposal = self.propose(window, state, effort, model)
-        return self.conclude(window, proposal, self.link(proposal.pairs))
+        links = self.link(proposal.pairs)
+        return self.conclude(
+            window, proposal, links, self.verified(window, proposal, links, effort)
+        )

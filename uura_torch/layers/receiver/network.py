@@ -17,8 +17,10 @@ from uura_torch.layers.receiver.link import Links
 from uura_torch.layers.receiver.sliding import Rows, Trail, carried
 from uura_torch.layers.receiver.spectra import Modes
 from uura_torch.layers.receiver.state import State
+from uura_torch.layers.receiver.verify import Verified
 from uura_torch.layers.receiver.window import Slot, Window
 from uura_torch.model.grid import ResourceGrid, as_grid
+from uura_torch.model.outer_code import OuterCode
 from uura_torch.model.signals import as_sub_slots
 from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.support.checks import as_count, as_integers, as_slot_power, check_slot_power
@@ -75,6 +77,7 @@ class Stage(NamedTuple):
     proposal: Proposal
     links: Links
     state: State
+    verified: Verified | None = None
 
 
 def with_truth(stages: Iterable[tuple[int, Stage]], sent: Tensor) -> Iterator[tuple[Stage, Tensor]]:
@@ -115,7 +118,9 @@ class Receiver(nn.Module):
         """One layer, with all that it found on its way."""
         proposal = self.layer.propose(window, state, effort, model)
         links = self.layer.link(proposal.pairs)
-        return Stage(window, state, proposal, links, self.layer.conclude(window, proposal, links))
+        verified = self.layer.verified(window, proposal, links, effort)
+        after = self.layer.conclude(window, proposal, links, verified)
+        return Stage(window, state, proposal, links, after, verified)
 
     def settle(
         self, window: Window, state: State, depth: int, model: ChannelModel | None = None
@@ -147,12 +152,17 @@ class Receiver(nn.Module):
         depth: int | None = None,
         model: ChannelModel | None = None,
         start: Start | None = None,
+        code: OuterCode | None = None,
     ) -> Iterator[tuple[int, Stage]]:
-        """Every layer that one frame goes through, with the first sub-slot of its window."""
+        """Every layer that one frame goes through, with the first sub-slot of its window.
+
+        The layers use the messages' ``code`` if the frame fits one window.
+        """
+        code = code if len(slots) <= LONGEST else None
         depth = self.architecture.depth if depth is None else as_count("depth", depth, 1)
         state, before = None, 0
         for span in self.spans(len(slots)):
-            window = Window.of(slots[span], grid, dtype=self.dtype)
+            window = Window.of(slots[span], grid, dtype=self.dtype, code=code)
             state = self.entered(window, state, span.start - before, start)
             for stage in self.settle(window, state, depth, model):
                 yield span.start, stage
@@ -227,7 +237,7 @@ class Receiver(nn.Module):
         if ((sent < 0) | (sent >= sizes)).any():
             raise InputError(f"true_indices must lie in 0..{int(sizes.max()) - 1}")
         for slots, own in zip(frames, sent, strict=True):
-            for (*_, proposal, links, _), seen in with_truth(self.stages(slots, on, depth), own):
+            for (_, _, proposal, links, *_), seen in with_truth(self.stages(slots, on, depth), own):
                 lesson = losses.lesson(proposal, seen)
                 term = losses.link_loss(links, lesson, len(own)) + self.layer.beams.loss(
                     *lesson.beams

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from uura_torch.maths.eigen import eigh
 from uura_torch.model.codebook import Codebook, abs2, total_energy
 from uura_torch.model.grid import ResourceGrid
+from uura_torch.model.outer_code import OuterCode
 
 # Ψ⁻¹ loses a digit for each 10 dB. These bound the strongest codeword, and all of them together.
 _SINGLE_PEAK, _SINGLE_TOTAL = 4e3, 5e4
@@ -67,6 +68,8 @@ class Window:
     """The share of the messages that end in each sub-slot, if devices start at any time."""
     dtype: torch.dtype = torch.float32
     """That of the network's weights, and so of its features."""
+    code: OuterCode | None = None
+    """The messages' check bits, if the window is a whole frame of packets."""
 
     @classmethod
     def of(
@@ -75,6 +78,7 @@ class Window:
         grid: ResourceGrid | None,
         turnover: float = 0.0,
         dtype: torch.dtype = torch.float32,
+        code: OuterCode | None = None,
     ) -> "Window":
         """The window of ``slots``, in the least precision that resolves them."""
         single = dtype != torch.float64 and all(map(_fits_single_precision, slots))
@@ -82,7 +86,7 @@ class Window:
         y = _padded([y.to(torch.complex64 if single else torch.complex128) for y in signals])
         noise = 1 / torch.stack([torch.as_tensor(x, dtype=y.real.dtype) for x in powers]).to(y.real)
         y = y * noise.sqrt()[:, None, None]
-        return cls(y, noise, tuple(codebooks), grid, turnover, dtype)
+        return cls(y, noise, tuple(codebooks), grid, turnover, dtype, code)
 
     def newest(self) -> "Window":
         """The last sub-slot alone."""
