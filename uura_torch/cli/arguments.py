@@ -57,10 +57,15 @@ def ofdm_options(defaults: dict[str, Any]) -> Callable[[Callable[..., None]], Ca
 
 
 def packet_options(command: Callable[..., None]) -> Callable[..., None]:
-    """The flags that describe a packet. Either of the last two implies the first."""
+    """The flags that describe a packet. Any of the last three implies the first."""
     flags = (
         click.option("--packet/--no-packet", default=None, help="Messages have a seed and a CRC."),
-        click.option("--crc-bits", type=int, help="Of a packet [default: as stated, or 12]."),
+        click.option(
+            "--check-bits", type=int, help="Messages are packets with so many, such as 24."
+        ),
+        click.option(
+            "--crc-bits", type=int, help="Of the older packet [default: as stated, or 12]."
+        ),
         click.option(
             "--cell", type=int, help="A packet's cell identity [default: as stated, or 0]."
         ),

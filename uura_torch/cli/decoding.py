@@ -150,6 +150,8 @@ def decode(
         for line in _heading(frame, number, len(frames)):
             click.echo(line, err=as_json)
         known = {"slot_power": frame.slot_power, "min_confidence": min_confidence, **options}
+        # The tree code of `coupled` stitches by itself, and a packet inside it is read afterwards.
+        known["packet"] = None if options["decoder"] == "coupled" else frame.packet
         explained = any(len(frames) == 1 or cause.start == frame.start for cause in causes)
         with collect() if explained else nullcontext():
             heard = frame.y, frame.codebook, frame.noise_var

@@ -16,7 +16,7 @@ from uura_torch.model.payload import to_bits
 @form_option
 @click.option("--scramble", is_flag=True, help="Mix the bits, so that payloads may be alike.")
 @packet_options
-@click.option("--seed", type=int, help="Fixes a packet's seed [default: a random one].")
+@click.option("--seed", type=int, help="Of the older packet [default: a random one].")
 @ofdm_options(
     {
         "--grid": "12x8",
@@ -38,6 +38,7 @@ def encode(
     form: str,
     scramble: bool,
     packet: bool | None,
+    check_bits: int | None,
     crc_bits: int | None,
     cell: int | None,
     seed: int | None,
@@ -73,12 +74,14 @@ def encode(
     else:
         words = load_codebook(codebook, size=codebook_size)
     num_slots = as_count("--num-slots", num_slots, 1, limits.MAX_SLOTS)
-    given = {"packet": packet, "crc_bits": crc_bits, "cell": cell}
+    given = {"packet": packet, "check_bits": check_bits, "crc_bits": crc_bits, "cell": cell}
     if (agreed := stated_packet(Description(given, (), ()), None, words.num_bits)) is None:
         if seed is not None:
             raise InputError("--seed is a packet's: pass --packet too")
         bits: Any = to_bits(message, form, num_slots * words.num_bits)
         bits = scrambling.scramble(bits) if scramble else bits
+    elif seed is not None and agreed.check_bits:
+        raise InputError("a packet with check bits has no seed, so leave out --seed")
     elif scramble:
         raise InputError("a packet is scrambled in its own way, so leave out --scramble")
     else:

@@ -64,7 +64,7 @@ def echo_messages(frame: Frame, result: Result, form: str, partial: bool, quiet:
     if frame.packet is not None and (
         failed := whole - int(frame.packet.unpack(result.bits).valid.sum())
     ):
-        click.echo(f"{failed} of the whole ones failed their CRC, and are left out", err=quiet)
+        click.echo(f"{failed} of the whole ones failed their checks, and are left out", err=quiet)
     if frame.true_indices is not None:
         _check_origin(frame, result)
         click.echo(score_line(score(result.indices, frame.true_indices)), err=quiet)

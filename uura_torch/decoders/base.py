@@ -59,6 +59,18 @@ class Estimate(NamedTuple):
     """From a windowed decoder, that of each sub-slot, in the unit of the gains."""
     settled: Tensor | None = None
     """``[K̂]``: the leading sub-blocks that no later step changes; None if that is all of them."""
+    soft: "Soft | None" = None
+
+
+class Soft(NamedTuple):
+    """What a decoder with soft outputs knows of its rows."""
+
+    guesses: Tensor
+    """``[K̂, l]``: the indices before any doubtful one was erased."""
+    probabilities: Tensor
+    """``[K̂, l]``: that each of those is right."""
+    channels: Callable[[Tensor], Tensor] | None
+    """Estimates the channels of the rows that a mask picks, in each sub-slot's noise units."""
 
 
 class Report(NamedTuple):
@@ -75,6 +87,9 @@ class Decoder(ABC, Generic[State]):
     windowed = False
     """Whether it works on many sub-slots at once. It then fits the grid and tests the model itself,
     its steps report nothing, and its estimates bring γ."""
+
+    by_gain = False
+    """Whether it stitches by the users' gains alone."""
 
     batches = False
     """Whether :meth:`step_together` is faster than one frame after another."""

@@ -82,7 +82,7 @@ def stitch(states: Sequence[GainState], gamma: Tensor, log_power: Tensor) -> lis
 class GainDecoder(Decoder[GainState]):
     """Detect the first sub-slot by ML; in each later one solve P1, then stitch by gain."""
 
-    batches = True
+    batches = by_gain = True
 
     def __init__(
         self,

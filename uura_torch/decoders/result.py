@@ -36,6 +36,16 @@ class Result:
     """Each sub-slot's iterates, from a decoder that was given ``trace=True``."""
     settled: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.int64))
     """int64 ``[K̂]``: how many leading sub-blocks of each row no later push will change."""
+    payloads: Tensor = field(default_factory=lambda: torch.zeros(0, 0, dtype=torch.int64))
+    """int64 ``[K̂, b]``: what each packet carries, and -1 throughout unless its checks hold. Before
+    the frame's end it is what has arrived, unchecked. Without a packet it is ``bits``."""
+    probabilities: Tensor | None = field(default_factory=lambda: None)
+    """``[K̂, l]``, from ``learned``: that each sub-block is right, or its best guess if erased."""
+    logits: Tensor | None = field(default_factory=lambda: None)
+    """``[K̂, l·J]``, from ``learned``: ln P(1)/P(0) of each bit as it was sent."""
+    channels: Tensor | None = field(default_factory=lambda: None)
+    """``[K̂, l, M]``, or ``[K̂, l, n0, M]`` on a grid, from ``learned``: each row's h in y = Σ c·hᵀ +
+    noise. It is estimated when first read, and is None beyond 64 sub-slots."""
 
     @cached_property
     def bits(self) -> Tensor:

@@ -35,6 +35,8 @@ class SeparateDecoder(Decoder[tuple[_Listing, ...]]):
     jointly. ``"nearest"`` is plain K-means, where each codeword picks its nearest centre.
     """
 
+    by_gain = True
+
     def __init__(self, num_active: int | None, *, assignment: str = "matching") -> None:
         super().__init__(num_active)
         self.assignment = as_choice("assignment", assignment, ("matching", "nearest"))

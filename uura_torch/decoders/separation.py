@@ -41,8 +41,8 @@ def separation_notices(log_gains: Tensor, num_antennas: int) -> tuple[StitchingW
         f"the detected gains are too close to separate: about {share:.0%} of the {len(log_gains)} "
         "users swap with a neighbour in each sub-slot, so many messages will be stitched wrongly. "
         f"With {num_antennas} antennas gains must lie about {needed_db:.1f} dB apart. What helps: "
-        "fewer users, more antennas, a power ladder, or the decoders 'learned' (multipath at an "
-        "array) and 'tracking' (channels correlated in time)"
+        "check bits (ut.Packet; `uura design` says how many), fewer users, more antennas, a power "
+        "ladder, or the decoder 'learned' (multipath at an array, or channels correlated in time)"
     )
     return (StitchingWarning(text),)
 
@@ -52,7 +52,8 @@ def too_close(recovered: float, users: float) -> StitchingWarning:
     return StitchingWarning(
         f"the users' channels are too close to separate, or too weak: only about "
         f"{recovered:.0f} of {users:.0f} messages are likely to be right. "
-        "What helps: fewer users, more antennas, more power, or a power ladder"
+        "What helps: more check bits (ut.Packet), fewer users, more antennas, more power, or a power "
+        "ladder"
     )
 
 

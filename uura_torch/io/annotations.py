@@ -15,7 +15,7 @@ from uura_torch.support.notices import notify
 REQUIRED = ("fft_size", "prefix", "first_subcarrier")
 """What a layout cannot do without."""
 LAYOUT = (*REQUIRED, "gap_symbols", "nr_phase_hz")
-PACKET, USUAL_CRC = ("crc_bits", "cell"), 12
+PACKET, USUAL_CRC = ("crc_bits", "check_bits", "cell"), 12
 _PREFIX = f"{LABEL}:"
 
 
@@ -80,21 +80,30 @@ def layout_of(stated: Mapping[str, Any], grid: ResourceGrid | None) -> Ofdm:
     return Ofdm(grid, **values)
 
 
-def stated_packet(description: Description, place: int | None, num_bits: int) -> Packet | None:
-    """The packet of the frame at ``place``. A CRC or a cell implies one."""
+def stated_packet(
+    description: Description, place: int | None, num_bits: int | tuple[int, ...]
+) -> Packet | None:
+    """The packet of the frame at ``place``. A CRC, check bits or a cell imply one."""
     wanted, given = description.given.get("packet"), description.given
     if isinstance(wanted, Packet):
         return wanted
     if wanted is not None and not as_flag("packet", wanted):
         if any(given.get(name) is not None for name in PACKET):
-            raise InputError("--crc-bits and --cell describe packets, so leave out --no-packet")
+            raise InputError(
+                "--check-bits, --crc-bits and --cell describe packets, so leave out --no-packet"
+            )
         return None
-    crc_bits, cell = (description.get(name, place) for name in PACKET)
-    if not wanted and crc_bits is None and cell is None:
+    crc_bits, check_bits, cell = (description.get(name, place) for name in PACKET)
+    if not wanted and crc_bits is None and check_bits is None and cell is None:
         return None
-    return Packet(
-        num_bits, USUAL_CRC if crc_bits is None else crc_bits, 0 if cell is None else cell
-    )
+    # The kind that the caller names replaces the one that a file states.
+    if given.get("crc_bits") is not None or given.get("check_bits") is not None:
+        crc_bits, check_bits = given.get("crc_bits"), given.get("check_bits")
+    if check_bits is None and not isinstance(num_bits, int):
+        raise InputError("packets with a CRC need one codebook for all sub-slots; use --check-bits")
+    if crc_bits is None:
+        crc_bits = USUAL_CRC if check_bits is None else 0
+    return Packet(num_bits, crc_bits, 0 if cell is None else cell, check_bits)
 
 
 def frame_spans(

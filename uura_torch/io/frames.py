@@ -40,7 +40,14 @@ class Frame:
     carrier_offset_hz: float | None = None
     """The offset that a search found and took out of ``y``."""
     packet: Packet | None = None
-    """If the decoded bits need its ``unpack``."""
+    """If the messages are packets; ``decode`` takes it by the same name."""
+
+
+def stored_packet(packet: Packet) -> tuple[int, dict[str, int]]:
+    """The lowest version of a frame file that can hold ``packet``, and the fields that state it."""
+    if packet.check_bits is None:
+        return 4, {"crc_bits": packet.crc_bits, "cell": packet.cell}
+    return FORMAT_VERSIONS["frame"], {"check_bits": packet.check_bits, "cell": packet.cell}
 
 
 def save_frame(path: str | os.PathLike[str], frame: Any, overwrite: bool = False) -> None:
@@ -69,8 +76,8 @@ def save_frame(path: str | os.PathLike[str], frame: Any, overwrite: bool = False
     if getattr(frame, "scrambled", False):
         version, stored["scrambled"] = 3, True
     if (packet := getattr(frame, "packet", None)) is not None:
-        version = FORMAT_VERSIONS["frame"]
-        stored.update(crc_bits=packet.crc_bits, cell=packet.cell)
+        version, fields = stored_packet(packet)
+        stored.update(fields)
     with atomic_path(path, overwrite) as temporary:
         np.savez(temporary, format_version=version, **stored)
 

@@ -77,8 +77,9 @@ class Reading(TypedDict, total=False):
     scramble: bool | None
     """Whether the messages were scrambled, in place of what the file says."""
     packet: Packet | bool | None
-    """With the next two, the :class:`Packet` of the messages, in place of what the file says."""
+    """With the next three, the messages' :class:`Packet`, in place of what the file says."""
     crc_bits: int | None
+    check_bits: int | None
     cell: int | None
     progress: bool
     """Report a long search on standard error."""
@@ -195,8 +196,9 @@ class Opened:
 
     def packet(self, place: int | None) -> Packet | None:
         """That of the messages of the frame at ``place``."""
-        if self.codebooks.shared and self.codebooks[0].size.bit_count() == 1:
-            return stated_packet(self.description, place, self.codebooks[0].num_bits)
+        if all(book.size.bit_count() == 1 for book in self.codebooks.all):
+            widths = self.codebooks.num_bits(len(self.codebooks.all))
+            return stated_packet(self.description, place, widths)
         if stated_packet(self.description, place, 1) is not None:
             raise InputError("packets need one codebook of 2^J codewords for all sub-slots")
         return None

@@ -32,10 +32,14 @@ _TYPES = {
     "text": str,
 }
 """The fields that only some results have."""
+_SOFT = ("probabilities", "logits")
+"""The soft outputs that every format holds. The channels are too large for text."""
 
 
-def _listed(result: Result, partial: bool, frame: Frame | None) -> dict[str, Tensor]:
-    """A packet that fails its CRC counts as erased."""
+def _listed(
+    result: Result, partial: bool, frame: Frame | None, soft: Sequence[str] = _SOFT
+) -> dict[str, Tensor]:
+    """A packet that fails its checks counts as erased."""
     bits, whole = result.bits, (result.indices != ERASED).all(1)
     if frame is not None and frame.packet is not None:
         bits, whole = frame.packet.unpack(bits)
@@ -47,6 +51,7 @@ def _listed(result: Result, partial: bool, frame: Frame | None) -> dict[str, Ten
         "bits": bits[rows],
         "gains": result.gains[rows],
         "confidence": result.confidence[rows],
+        **{name: x[rows] for name in soft if (x := getattr(result, name)) is not None},
     }
 
 
@@ -62,6 +67,7 @@ def message_records(
         "gain": listed["gains"].tolist(),
         "confidence": listed["confidence"].tolist(),
         form: [from_bits(each, form) for each in bits],
+        **{name: listed[name].tolist() for name in _SOFT if name in listed},
     }
     return [
         dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)
@@ -119,7 +125,9 @@ def save_result(
     if frames and len(frames) != len(results):
         raise InputError(f"there are {len(frames)} frames for {len(results)} results")
     fields = _frame_fields(frames)
-    version = FORMAT_VERSIONS["result"] if fields or form != "bits" else 2 if several else 1
+    soft = _SOFT if results and all(each.logits is not None for each in results) else ()
+    version = 3 if fields or form != "bits" else 2 if several else 1
+    version = FORMAT_VERSIONS["result"] if soft else version
     if several:
         fields["frame"] = list(range(len(results)))
     sources: Sequence[Frame | None] = frames or [None] * len(results)
@@ -135,10 +143,14 @@ def save_result(
         return
     if suffix == ".csv":
         table = [
-            {**r, "indices": " ".join(map(str, r["indices"])), "format_version": version}
+            {
+                **r,
+                **{name: " ".join(map(str, r[name])) for name in ("indices", *soft)},
+                "format_version": version,
+            }
             for r in records
         ]
-        columns = "bits", "indices", "gain", "confidence", *extra, "format_version"
+        columns = "bits", "indices", "gain", "confidence", *extra, "format_version", *soft
         write_csv(path, table, columns, overwrite)
         return
     if len({each.bits.shape[1] for each in results}) > 1:
@@ -146,12 +158,16 @@ def save_result(
             f"results are saved together as {suffix} only if their messages have one length; "
             "use .json or .csv"
         )
-    listed = [_listed(each, partial, frame) for each, frame in zip(results, sources, strict=True)]
+    shapes = {each.channels is not None and each.channels.shape[1:] for each in results}
+    names = (*soft, "channels") if len(shapes) == 1 and all(shapes) else soft
+    listed = [
+        _listed(each, partial, frame, names) for each, frame in zip(results, sources, strict=True)
+    ]
     arrays: dict[str, Any] = {
         name: torch.cat([each[name] for each in listed]).numpy(force=True)
         if listed
         else np.zeros(0)
-        for name in ("indices", "bits", "gains", "confidence")
+        for name in ("indices", "bits", "gains", "confidence", *names)
     }
     arrays.update({name: np.array([r[name] for r in records], _TYPES[name]) for name in extra})
     arrays.update(bit_strings=np.array([r["bits"] for r in records], str), format_version=version)

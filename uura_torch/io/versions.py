@@ -2,7 +2,7 @@
 
 from uura_torch.errors import InputError
 
-FORMAT_VERSIONS = {"frame": 4, "result": 3, "config": 4, "checkpoint": 3, "run": 4}
+FORMAT_VERSIONS = {"frame": 5, "result": 4, "config": 5, "checkpoint": 3, "run": 5}
 
 
 def check_version(kind: str, found: object) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from uura_torch.errors import InputError
 from uura_torch.io.atomic import atomic_path, check_target
 from uura_torch.io.formats.sigmf import LABEL
-from uura_torch.io.versions import FORMAT_VERSIONS
+from uura_torch.io.frames import stored_packet
 from uura_torch.model.codebook import Codebook, DFTCodebook
 from uura_torch.model.packet import Packet
 from uura_torch.model.waveform import Ofdm
@@ -42,7 +42,7 @@ def save_waveform(
         check_target(target, overwrite)
     # A release that knows neither these nor packets would give wrong bits, and must refuse them.
     newer = {"nr_phase_hz": ofdm.nr_phase_hz, "scrambled": scrambled}
-    version = FORMAT_VERSIONS["frame"] if packet else 3 if any(newer.values()) else 2
+    version, stated = stored_packet(packet) if packet else (3 if any(newer.values()) else 2, {})
     ours = {
         **{name: value for name, value in asdict(ofdm).items() if name not in ("grid", *newer)},
         **{name: value for name, value in newer.items() if value},
@@ -51,9 +51,8 @@ def save_waveform(
         "grid_spacing_hz": ofdm.grid.subcarrier_spacing_hz,
         "num_slots": ofdm.slots_in(len(samples)),
         "format_version": version,
+        **stated,
     }
-    if packet is not None:
-        ours.update(crc_bits=packet.crc_bits, cell=packet.cell)
     if isinstance(codebook, DFTCodebook) and (codebook.energy == 1).all():
         ours.update(codebook_rows=codebook.rows.tolist(), codebook_size=codebook.size)
     header = {

@@ -96,7 +96,7 @@ def _step_weights(
 
 
 def beam_search(graph: Graph, code: OuterCode, free: Tensor, width: int) -> tuple[Tensor, bool]:
-    """The nodes ``[P, L]`` of the likeliest whole paths that hold, in a beam of ``width`` paths.
+    """The nodes ``[P, L]`` of the whole paths that hold, as far as a beam of ``width`` finds them.
 
     ``free [L, N]`` is the probability that no message found so far owns a node. Also says whether
     the beam had to drop a path that could still have been listed.

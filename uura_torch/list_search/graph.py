@@ -10,15 +10,25 @@ from torch import Tensor
 from uura_torch.list_search.scores import Score
 
 UNDETECTED = 3e-4
-"""The weight of "the user's next codeword has no node", where a perfect fit weighs 1."""
+"""The weight of "the user goes on in a way that no search follows", where a perfect fit weighs 1."""
 OWNS_FIRST = 0.01
 """A path whose first node is less likely to be free than this can only hide under it."""
 _HIDDEN_AT_FIRST = 2.0
 """So many users who are still unfound are assumed, of whom one may hide in the first sub-slot."""
+LEAST_PRESENCE = 0.01
+"""Nodes that are less likely than this to be a user's are not worth a place in a graph."""
+_STANDS_OUT, _SLOPE = 4.5, 2.0
+"""A node is a user's as likely as not at so many standard deviations over its noise; and by how
+much each further one raises the log-odds."""
 CROWD = 6.0
 """From so many unfound users on, a search is limited by its beam, and ignores collisions."""
 _CLEAR_NODE = 0.4
 """Free nodes of at least this presence count towards the users who are left."""
+
+
+def stands_out(gain_over_noise: Tensor, num_antennas: float) -> Tensor:
+    """The probability that a node is a user's, from its estimated gain over that estimate's noise."""
+    return (_SLOPE * (gain_over_noise * num_antennas**0.5 - _STANDS_OUT)).sigmoid()
 
 
 def users_left(presence: Tensor) -> float:
@@ -30,8 +40,7 @@ def users_left(presence: Tensor) -> float:
 class Graph:
     """N nodes in each of L sub-slots. A node is a codeword that somebody may have sent.
 
-    A node has at most one *owner*. Further users can *hide* under it, since users collide. A user
-    whose channel has faded hides under the noise.
+    A node has at most one *owner*. Further users can *hide* under it, since users collide.
     """
 
     words: Tensor

@@ -10,6 +10,7 @@ from torch import Tensor
 from uura_torch.list_search.beam import beam_search
 from uura_torch.list_search.beliefs import Beliefs, final_log_odds, weighed
 from uura_torch.list_search.graph import CROWD, Graph, users_left
+from uura_torch.model.messages import agreements
 from uura_torch.model.outer_code import OuterCode
 
 
@@ -23,11 +24,11 @@ class Attempt(NamedTuple):
 
 
 ATTEMPTS = (Attempt(500), Attempt(4000), Attempt(24000), Attempt(24000, 4.0), Attempt(24000, 8.0))
-"""A round that finds too little is followed by the next of these, or by none after the last."""
+"""A round that finds too little is followed by the next of these, if there is one."""
 _MOST_ROUNDS = 32
 _UNSEEN_RIVALS = 3.0
-"""Beyond a few, each user who is left has a true path that the search lacks, and whose nodes a wrong one
-may have taken. It adds this to the odds against every path."""
+"""Beyond a few, each user who is left has a true path that the search lacks, and whose nodes a
+wrong one may have taken. It adds this to the odds against every path."""
 _PROGRESS = 0.4
 """A round must raise the expected number of messages by this."""
 _LEAST_LOG_ODDS = -6.0
@@ -36,8 +37,10 @@ _MOST_PATHS = 4096
 """The most that compete in one round."""
 _USUALLY_UNFINDABLE = 0.03
 """The odds that a user's packet cannot be found, as far as they steer the search."""
-_LEAST_LEFT = 0.4
+LEAST_LEFT = 0.4
 """The search ends once they make less of a message than this."""
+_PLAUSIBLE = 0.05
+"""A decoder's own row is only taken without a search if it has this probability by itself."""
 _GUESS = 5.0
 """Paths under these log-odds are guesses, and do not count as found when a crowd is sized."""
 
@@ -60,6 +63,29 @@ def listing_log_odds(code: OuterCode) -> float:
     return min(code.num_checks / 3, 8) * math.log(2)
 
 
+def _final_from(code: OuterCode) -> float:
+    """The log-odds from which a message needs no search for its rivals."""
+    return max(min(code.closing_bits, 12) * math.log(2) + 2, listing_log_odds(code))
+
+
+def plainly_right(code: OuterCode, indices: Tensor, chance: Tensor) -> tuple[Tensor, Tensor]:
+    """Which of a decoder's own rows ``indices [P, L]`` hold, and need no search; and their confidence.
+
+    ``chance [P]`` is the decoder's probability of each. However a row is wrong, the closing check
+    tests it anew, and so raises its odds.
+    """
+    log_odds = chance.double().logit(1e-12) + code.closing_bits * math.log(2)
+    plain = code.holds(indices) & (log_odds > _final_from(code)) & (chance > _PLAUSIBLE)
+    rows = plain.nonzero()[:, 0]
+    repeated = (2 * agreements(indices[rows], indices[rows]).tril(-1) > indices.shape[1]).any(1)
+    return plain.index_put((rows,), ~repeated), log_odds.sigmoid()
+
+
+def unlike(indices: Tensor, known: Tensor) -> Tensor:
+    """Which rows of ``indices`` are neither one of the ``known`` messages nor a version of one."""
+    return (2 * agreements(indices, known) <= indices.shape[1]).all(1)
+
+
 def _distinct(graph: Graph, paths: Tensor) -> Tensor:
     """The rows of ``paths`` that are the first to spell their message."""
     kinds = graph.along(graph.words, paths).unique(dim=0, return_inverse=True)[1]
@@ -68,10 +94,13 @@ def _distinct(graph: Graph, paths: Tensor) -> Tensor:
 
 
 def _with_paths(
-    graph: Graph, code: OuterCode, beliefs: Beliefs, new: Tensor, caution: float = 0.0
+    graph: Graph, code: OuterCode, beliefs: Beliefs, new: Tensor, free: Tensor, caution: float
 ) -> Beliefs:
-    """The beliefs once the ``new`` paths have competed with the known ones."""
-    free = beliefs.free_nodes(graph, caution)
+    """The beliefs once the ``new`` paths have competed with the known ones.
+
+    ``free [L, N]`` is how far the nodes were taken to be free when the new paths were found.
+    ``caution`` is that of the round.
+    """
     # A codeword may have several nodes. The path through the likeliest stands for its message.
     merit = graph.along(graph.presence * free + graph.hiding, new).log().sum(1)
     new = new[merit.argsort(descending=True)]
@@ -80,7 +109,14 @@ def _with_paths(
         return beliefs
     own_free = torch.cat([beliefs.free, graph.along(free, new).double()])
     rows = _distinct(graph, paths)[:_MOST_PATHS]
-    beliefs = weighed(graph, code, paths[rows], own_free[rows], free, _USUALLY_UNFINDABLE)
+    beliefs = weighed(
+        graph,
+        code,
+        paths[rows],
+        own_free[rows],
+        beliefs.free_nodes(graph, caution),
+        _USUALLY_UNFINDABLE,
+    )
     return beliefs.where(beliefs.log_odds > _LEAST_LOG_ODDS)
 
 
@@ -114,21 +150,26 @@ def find_messages(
     none = graph.presence.new_zeros(0, len(graph.words), dtype=torch.float64)
     beliefs = Beliefs(none.long(), none[:, 0], none, none)
     if known is not None:
-        beliefs = _with_paths(graph, code, beliefs, known)
+        beliefs = _with_paths(graph, code, beliefs, known, beliefs.free_nodes(graph), 0.0)
     level, best, bounded = 0, float(beliefs.log_odds.sigmoid().sum()), False
     for _ in range(_MOST_ROUNDS):
         width, caution = attempts[level]
         free = beliefs.free_nodes(graph, caution)
-        if users_left(graph.presence * free) < _LEAST_LEFT:
+        if users_left(graph.presence * free) < LEAST_LEFT:
             break
         paths, truncated = beam_search(graph, code, free, width)
-        beliefs = _with_paths(graph, code, beliefs, paths, caution)
+        beliefs = _with_paths(graph, code, beliefs, paths, free, caution)
         crowded = users_left(graph.presence * beliefs.free_nodes(graph, _GUESS)) >= CROWD
         bounded = truncated and crowded
         if (expected := float(beliefs.log_odds.sigmoid().sum())) >= best + _PROGRESS:
             level, best = min(level, int(crowded)), expected
         elif not crowded or (level := level + 1) == len(attempts):
             break
+    if (doubtful := (beliefs.log_odds < _final_from(code)) & (beliefs.log_odds > 0)).any():
+        # A wrong version of a message may have taken its first nodes before the right one was found.
+        free = beliefs.where(~doubtful).free_nodes(graph)
+        rivals = beam_search(graph, code, free, attempts[min(1, len(attempts) - 1)].width)[0]
+        beliefs = _with_paths(graph, code, beliefs, rivals, free, 0.0)
     if not len(beliefs.paths):
         return Found(beliefs.paths, beliefs.log_odds, beliefs.owned > 0.5, bounded)
     log_odds = final_log_odds(graph, code, beliefs, _unfindable_odds(graph, beliefs))

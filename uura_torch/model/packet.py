@@ -5,6 +5,7 @@ the older one with a seed and a CRC.
 """
 
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -207,3 +208,20 @@ class Packet:
             valid = code.holds(indices)
         valid = valid.view(bits.shape[:-1])
         return Unpacked(payload.where(valid[..., None], ERASED), valid)
+
+
+def as_packet(packet: Any, num_bits: Sequence[int]) -> Packet | None:
+    """Refuse what is no packet for codebooks of these ``num_bits``; one entry serves them all."""
+    if packet is None:
+        return None
+    if not isinstance(packet, Packet):
+        raise InputError(f"packet must be a uura_torch.Packet, got {type(packet).__name__}")
+    own = packet.num_bits if isinstance(packet.num_bits, tuple) else (packet.num_bits,)
+    if own != tuple(num_bits) and (
+        len({*own, *num_bits}) > 1 or 1 not in (len(own), len(num_bits))
+    ):
+        given = num_bits[0] if len(num_bits) == 1 else tuple(num_bits)
+        raise InputError(
+            f"the packet has sub-blocks of {packet.num_bits} bits, but the codebook has J = {given}"
+        )
+    return packet

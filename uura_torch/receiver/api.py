@@ -13,6 +13,7 @@ from uura_torch.errors import InputError
 from uura_torch.maths.likelihood import observe_normalised
 from uura_torch.model.codebook import as_codebook
 from uura_torch.model.grid import ResourceGrid, as_grid
+from uura_torch.model.packet import Packet
 from uura_torch.model.signals import as_signal, real_dtype, to_noise_units
 from uura_torch.receiver.budget import check_detection
 from uura_torch.receiver.options import Options, describe_options
@@ -39,6 +40,7 @@ def decode(
     grid: ResourceGrid | str | None = ...,
     min_confidence: float = ...,
     progress: bool = ...,
+    packet: Packet | None = ...,
     batch: Literal[False] = ...,
     **options: Unpack[Options],
 ) -> Result: ...
@@ -57,6 +59,7 @@ def decode(
     grid: ResourceGrid | str | None = ...,
     min_confidence: float = ...,
     progress: bool = ...,
+    packet: Packet | None = ...,
     batch: Literal[True],
     **options: Unpack[Options],
 ) -> list[Result]: ...
@@ -74,6 +77,7 @@ def decode(
     grid: ResourceGrid | str | None = None,
     min_confidence: float = 0.0,
     progress: bool = False,
+    packet: Packet | None = None,
     batch: bool = False,
     **options: Unpack[Options],
 ) -> Result | list[Result]:
@@ -92,6 +96,8 @@ def decode(
         grid: the OFDM grid of one sub-slot, or text such as ``12x8``; None for flat fading.
         min_confidence: keep only the rows whose confidence is at least this.
         progress: say on standard error how far a long decode has come.
+        packet: the :class:`Packet` that the devices send, if any. Its checks then take part in the
+            stitching, and the only whole rows are those that pass them.
         batch: return a list even for one frame. Axes have no static type, so this is also what
             tells a type checker that a batch gives a list.
         options: the decoder's own, listed below with their defaults.
@@ -111,6 +117,7 @@ def decode(
         grid=grid,
         min_confidence=min_confidence,
         progress=progress,
+        packet=packet,
         **options,
     )
     results = stream._decode(y)

@@ -17,7 +17,7 @@ from uura_torch.layers.receiver.streaming import Slider
 from uura_torch.layers.receiver.window import Slot
 from uura_torch.model.grid import ResourceGrid, as_grid
 from uura_torch.model.messages import indices_to_bits
-from uura_torch.model.packet import Packet
+from uura_torch.model.packet import Packet, as_packet
 from uura_torch.model.signals import as_signal, to_noise_units
 from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.receiver.budget import check_decoding
@@ -63,30 +63,18 @@ class Listening:
         self._book, self.noise_var = books[0], as_positive("noise_var", noise_var)
         self._length = as_count("message_slots", message_slots, 1, limits.MAX_SLOTS)
         self._grid = None if grid is None else as_grid(grid, self._book.length)
-        self._least, self._packet = as_number("min_confidence", min_confidence, 0, 1), packet
-        if not isinstance(packet, Packet | None):
-            raise InputError(f"packet must be a uura_torch.Packet, got {type(packet).__name__}")
-        if packet is not None:
-            if packet.num_bits != self._book.num_bits:
-                raise InputError(
-                    f"the packet has sub-blocks of {packet.num_bits} bits, but the codebook has "
-                    f"J = {self._book.num_bits}"
-                )
-            packet.payload_bits(self._length)
+        self._least = as_number("min_confidence", min_confidence, 0, 1)
+        self._packet = None if packet is None else as_packet(packet, [self._book.num_bits])
+        self._code = self._packet and self._packet.code(self._length)
         self._decoder = learned_decoder(None, checkpoint=checkpoint)
         self._listener: Listener | None = None
         self._like = torch.empty(0)
         self._warned: set[type[Warning]] = set()
-        self._watch = Watch(self._length)
+        self._watch = Watch(self._length, self._packet)
 
     def go_on_from(self, other: "Listening") -> None:
         """After a gap in the air: take over what ``other`` has counted, and has warned of."""
         self._warned, self._watch = other._warned, other._watch
-
-    def _check(self, cut: Cut) -> float | None:
-        assert self._packet is not None
-        valid = self._packet.unpack(indices_to_bits(cut.indices, self._packet.num_bits)).valid
-        return 2.0**self._packet.crc_bits if valid else None
 
     def _opened(self, signal: Tensor) -> Listener:
         book, decoder = self._book, self._decoder
@@ -95,8 +83,8 @@ class Listening:
         receiver = on_device(decoder.receiver, signal.device)
         self._like = signal.new_empty(0, signal.shape[-1], dtype=torch.int64)
         slider = Slider(receiver, self._grid, model=model, start=decoder.start)
-        check = None if self._packet is None else self._check
-        return Listener(slider, self._length, self._least, self._watch, check)
+        code = self._code if self._code and self._code.num_checks else None
+        return Listener(slider, self._length, self._least, self._watch, code)
 
     def _messages(self, find: Callable[[], list[Cut]]) -> list[Message]:
         assert self._listener is not None
@@ -166,7 +154,8 @@ def listen(
         noise_var: σ², the variance of one complex noise sample.
         message_slots: the length of every message.
         grid: the OFDM grid of one sub-slot, or text such as ``12x8``; None for flat fading.
-        packet: if given, messages are unpacked, and those that fail its CRC are left out.
+        packet: if given, messages are unpacked, and its checks take part in stitching them.
+            Those that fail them are left out.
         min_confidence: leave out the messages that are less likely than this.
         checkpoint: as for the decoder ``learned``.
 

@@ -6,16 +6,19 @@ from typing import Any
 from torch import Tensor
 
 from uura_torch.decoders.base import Decoder
+from uura_torch.decoders.checked import CheckedDecoder
 from uura_torch.decoders.coupled import CoupledDecoder
 from uura_torch.decoders.gain import paper_decoder
 from uura_torch.decoders.separate import SeparateDecoder
 from uura_torch.decoders.spatial import SpatialDecoder
+from uura_torch.decoders.tracking.decoder import TrackingDecoder
 from uura_torch.detectors.amp import MmvAmp
 from uura_torch.detectors.coordinate_descent import CoordinateDescent
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import InputError
 from uura_torch.layers import ProximalSolver
 from uura_torch.maths.likelihood import Observation
+from uura_torch.model.packet import Packet
 from uura_torch.receiver.weights import (
     UnrolledDetector,
     learned_decoder,
@@ -51,14 +54,25 @@ def decoder_options(name: str) -> list[str]:
     return own + keyword_names(ProximalSolver) if name == "paper" else own
 
 
-def make_decoder(name: str, num_active: int | None, options: dict[str, Any]) -> Decoder[Any]:
+def make_decoder(
+    name: str, num_active: int | None, options: dict[str, Any], packet: Packet | None = None
+) -> Decoder[Any]:
     """Build a decoder, refusing options that it does not have."""
     if "checkpoint" in options and name not in TRAINED:
         raise InputError(
             f"a checkpoint is for the decoders 'unrolled' and 'learned', not for {name!r}"
         )
     check_options(f"{name!r} decoder", options, decoder_options(name))
-    return DECODERS[name](num_active, **options)
+    decoder = DECODERS[name](num_active, **options)
+    # The older packet without a CRC only scrambles.
+    if packet is None or not (packet.check_bits or packet.crc_bits):
+        return decoder
+    if isinstance(decoder, CoupledDecoder):
+        raise InputError("'coupled' has the check bits of its own tree code, and takes no packet")
+    if not isinstance(decoder, TrackingDecoder):
+        return CheckedDecoder(decoder, packet)
+    decoder.packet = packet
+    return decoder
 
 
 def make_detector(name: str, options: dict[str, Any]) -> Detector:

@@ -1,6 +1,6 @@
 """``Stream``: the boundary between a caller's sub-slots and a decoder."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Unpack
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from uura_torch.decoders.base import Estimate, Report, SubSlot
 from uura_torch.decoders.result import Result
+from uura_torch.decoders.soft import bit_logits
 from uura_torch.detectors.mismatch import check_frame, check_sub_slot, real_valued
 from uura_torch.detectors.ml_batch import suits
 from uura_torch.detectors.sharing import shared_sub_blocks
@@ -18,6 +19,8 @@ from uura_torch.errors import InputError, ModelWarning, UuraWarning
 from uura_torch.layers import Trace
 from uura_torch.model.codebook import total_energy
 from uura_torch.model.grid import ResourceGrid, as_grid
+from uura_torch.model.messages import indices_to_bits
+from uura_torch.model.packet import Packet, as_packet
 from uura_torch.model.signals import as_signal, as_sub_slots, real_dtype, to_noise_units
 from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.receiver.budget import check_decoding
@@ -83,6 +86,7 @@ class Stream:
         grid: ResourceGrid | str | None = None,
         min_confidence: float = 0.0,
         progress: bool = False,
+        packet: Packet | None = None,
         **options: Unpack[Options],
     ) -> None:
         self._codebooks = SlotCodebooks(codebook)
@@ -103,10 +107,11 @@ class Stream:
         widths = {each.num_bits for each in self._codebooks.all}
         if decoder == "coupled" and len(widths) > 1:
             raise InputError("the tree code of 'coupled' needs the same J in every sub-slot")
-        self._name, self._decoder = (
-            decoder,
-            make_decoder(decoder, num_active, {**options, **weights}),
+        self.packet = (
+            None if packet is None else as_packet(packet, [x.num_bits for x in self._codebooks.all])
         )
+        self._name = decoder
+        self._decoder = make_decoder(decoder, num_active, {**options, **weights}, self.packet)
         self._warned: set[type[Warning]] = set()
         self._progress = _Progress(unit=self.noise_var)
 
@@ -125,6 +130,8 @@ class Stream:
         """The final result for the sub-slots pushed. Some decoders revise earlier bits here."""
         if not self._progress.units:
             raise InputError("the stream has no sub-slot yet: push one first")
+        if self.packet is not None:
+            self.packet.payload_bits(len(self._progress.units))
         with warn_once(self._warned), status_line(self._verbose), explained_memory("decoding"):
             return self._result(self._progress, final=True)
 
@@ -257,6 +264,37 @@ class Stream:
             (x.double() * (scale * progress.unit)).to(progress.dtype) for x, scale in pairs
         )
 
+    def _payloads(self, indices: Tensor, final: bool) -> Tensor:
+        bits = indices_to_bits(indices, self._codebooks.num_bits(indices.shape[1]))
+        if self.packet is None:
+            return bits
+        return self.packet.unpack(bits).payload if final else self.packet.peek(bits)
+
+    def _soft_outputs(
+        self, progress: _Progress, estimate: Estimate, kept: Tensor
+    ) -> dict[str, Callable[[], Tensor]]:
+        """Functions that give the soft fields of a :class:`Result`, for the rows that are ``kept``."""
+        if (soft := estimate.soft) is None:
+            return {}
+        probabilities, widths = (
+            soft.probabilities[kept],
+            self._codebooks.num_bits(len(progress.units)),
+        )
+
+        def channels(estimate: Callable[[Tensor], Tensor]) -> Tensor:
+            with torch.inference_mode(), explained_memory("estimating the channels"):
+                found = estimate(kept)
+            units = found.real.new_tensor(progress.units).view(-1, *[1] * (found.ndim - 2))
+            return (found * units.sqrt()).to(progress.dtype.to_complex())
+
+        return {
+            "probabilities": lambda: probabilities.to(progress.dtype),
+            "logits": lambda: bit_logits(soft.guesses[kept], probabilities, widths).to(
+                progress.dtype
+            ),
+            **({"channels": partial(channels, soft.channels)} if soft.channels else {}),
+        }
+
     def _result(self, progress: _Progress, final: bool) -> Result:
         """Copies leave inference mode, so that callers get ordinary tensors."""
         decoder, count = self._decoder, len(progress.units)
@@ -286,17 +324,23 @@ class Stream:
             else estimate.settled[kept],
         )
         emitted = partial(self._emitted, progress.state)
+        later: dict[str, Callable[[], Any]] = {**self._soft_outputs(progress, estimate, kept)}
+        later["payloads"] = partial(self._payloads, result.indices, final)
         if decoder.windowed:
             # These grow with the frame, and those would take a second decoding of it.
-            result._deferring(gamma=partial(self._activity, progress, estimate))
-            return result._deferring(provisional_indices=emitted) if final else result
-        return replace(result, provisional_indices=emitted()) if final else result
+            later["gamma"] = partial(self._activity, progress, estimate)
+            later |= {"provisional_indices": emitted} if final else {}
+        elif final:
+            result = replace(result, provisional_indices=emitted())
+        return result._deferring(**later)
 
     def _decode(self, y: Any) -> Result | list[Result]:
         """What :func:`decode` does."""
         slots = as_sub_slots(y, self._codebooks)
         _check_length(len(slots), self._codebooks[0].size)
         check_slot_power(self.slot_power, len(slots))
+        if self.packet is not None:
+            self.packet.payload_bits(len(slots))
         codebook, batched = self._codebooks[0], slots[0].ndim == 3
         self._check_next(slots[0], _Progress(self.noise_var), len(slots))
         size = 1

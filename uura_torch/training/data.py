@@ -15,6 +15,8 @@ from uura_torch.detectors.spectrum import fit_channels
 from uura_torch.layers.receiver.window import Slot
 from uura_torch.model.codebook import Codebook
 from uura_torch.model.grid import ResourceGrid, as_grid
+from uura_torch.model.outer_code import OuterCode
+from uura_torch.model.packet import Packet
 from uura_torch.simulation import generator_for, simulate
 from uura_torch.simulation.channels import draw_channels
 from uura_torch.simulation.power import draw_gains
@@ -42,6 +44,15 @@ class Group(NamedTuple):
     """The grid as text: Lightning walks a batch to move it, and refuses a frozen dataclass."""
     turnover: float = 0.0
     """One over the messages' length, if devices start at any time."""
+    check_bits: int = 0
+    """Of the messages, if they are packets."""
+
+    @property
+    def code(self) -> OuterCode | None:
+        """The checks of packets that fill a frame, if those were sent."""
+        if not self.check_bits or self.turnover:
+            return None
+        return Packet(self.codebook.num_bits, check_bits=self.check_bits).code(self.y.shape[1])
 
     @property
     def grid(self) -> ResourceGrid | None:
@@ -92,6 +103,7 @@ def _draw_group(
         torch.stack([frame.true_gamma() for frame in frames]) / first.noise_var,
         scenario.grid,
         0.0 if scenario.arrival_rate is None else 1 / scenario.num_slots,
+        scenario.check_bits,
     )
 
 

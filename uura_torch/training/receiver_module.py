@@ -105,7 +105,7 @@ class ReceiverModule(TrainingModule):
                 yield slider.first, slider.stage
         else:
             depth = min(_DEPTHS[number % len(_DEPTHS)], self.receiver.architecture.depth)
-            yield from self.receiver.stages(slots, group.grid, depth, model)
+            yield from self.receiver.stages(slots, group.grid, depth, model, code=group.code)
 
     def _visit(
         self, slots: list[Slot], group: Group, sent: Tensor, number: int, generator: torch.Generator
@@ -179,7 +179,7 @@ class ReceiverModule(TrainingModule):
         for group in (each for each in batch if not each.turnover):
             for slots, sent in group.frames():
                 trail, errors = Trail(), []
-                for first, done in self.receiver.stages(slots, group.grid, depth):
+                for first, done in self.receiver.stages(slots, group.grid, depth, code=group.code):
                     trail = trail.moved(first, done.state.tracks)
                     rows = trail.rows()
                     errors.append(list_error(rows, sent[:, : rows.indices.shape[1]]))

@@ -13,11 +13,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from uura_torch.layers.receiver.sliding import Rows
+from uura_torch.list_search.from_rows import Detected, Stitched, checked_messages
+from uura_torch.list_search.rounds import ATTEMPTS
+from uura_torch.model.outer_code import OuterCode
 
 _RUNS_ON = 0.01
 """The chance that a message's end is linked on with certainty all the same."""
 _PIECE = 0.01
 """Against a stray codeword or a whole message, how often a mere piece is what is linked to it."""
+_WORTH_A_SEARCH = 0.1
+"""A list search is run where a message that has not come out is this likely to begin."""
 
 
 class Cut(NamedTuple):
@@ -81,3 +86,43 @@ def cuts(rows: Rows, origin: int, length: int, since: int, delivered: list[Cut])
         indices, energies = (x[row, column : column + length] for x in rows[::2])
         found = float(confidence[row, column]), float(energies.mean().clamp(min=0))
         yield Cut(origin + column, tuple(indices.tolist()), *found)
+
+
+def searched_cuts(
+    rows: Rows,
+    origin: int,
+    end: int,
+    delivered: list[Cut],
+    code: OuterCode,
+    noise: float,
+    size: int,
+    num_antennas: int,
+) -> list[Cut]:
+    """The packets that end before sub-slot ``end``, and that a list search finds across the rows.
+
+    The first column of ``rows`` is the sub-slot ``origin``. ``noise`` is that of a snapshot, and
+    ``size`` that of the codebook. The codewords of messages that are ``delivered`` are left out.
+    """
+    first = end - len(code.profile) - origin
+    if first < 0 or not len(rows.indices):
+        return []
+    indices = rows.indices.clone()
+    for cut in delivered:
+        span = slice(max(cut.first_slot - origin, 0), max(cut.end - origin, 0))
+        own = indices[:, span]
+        own[own == own.new_tensor(cut.indices[len(cut.indices) - own.shape[1] :])] = -1
+    present = indices >= 0
+    linked = present[:, first - 1] * rows.probability[:, first] if first else 0 * present[:, 0]
+    starts = present[:, first] * (1 - linked * (1 - _RUNS_ON))
+    if not (starts * rows.probability[:, first : first + 2].amax(1) > _WORTH_A_SEARCH).any():
+        return []
+    span = slice(first, end - origin)
+    within = Stitched(
+        indices[:, span], (rows.probability * present)[:, span], rows.energies[:, span]
+    )
+    none = Detected(indices.new_zeros(0), indices.new_zeros(0).float(), noise, size)
+    found = checked_messages(
+        code, within, [none] * len(code.profile), num_antennas, starts, ATTEMPTS[:2]
+    )
+    fields = zip(*(field.tolist() for field in found[:3]), strict=True)
+    return [Cut(origin + first, tuple(words), *rest) for words, *rest in fields]

@@ -1,24 +1,32 @@
 """The receiver as a decoder: on a sliding window as a frame arrives, then on all of it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
-from uura_torch.decoders.base import Decoder, Estimate, SubSlot
+from uura_torch.decoders.base import Decoder, Estimate, Soft, SubSlot
+from uura_torch.decoders.packet_faults import search_bounded, wrong_packet
 from uura_torch.decoders.separation import doubt_notices
+from uura_torch.decoders.soft import sub_block_probabilities
 from uura_torch.decoders.tracking.diagnosis import diagnose
-from uura_torch.decoders.tracking.findings import Findings
+from uura_torch.decoders.tracking.findings import Findings, snapshot_noise
 from uura_torch.decoders.tracking.static import backend
 from uura_torch.decoders.tracking.streamed import Pending, Streamed
+from uura_torch.errors import StitchingWarning, UuraWarning
 from uura_torch.layers import ChannelModel, Receiver
 from uura_torch.layers.devices import on_device
+from uura_torch.layers.receiver.estimation import estimate_channels
 from uura_torch.layers.receiver.network import Start
 from uura_torch.layers.receiver.sliding import Rows
 from uura_torch.layers.receiver.streaming import LAG, WINDOW, Slider
 from uura_torch.layers.receiver.window import Slot
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.messages import ERASED
+from uura_torch.model.outer_code import OuterCode
+from uura_torch.model.packet import Packet
 from uura_torch.support.checks import as_count
 from uura_torch.support.progress import report_status
 
@@ -41,6 +49,8 @@ class TrackingDecoder(Decoder[Received]):
     """``sweeps`` is the most layers on a whole frame; at 0 the streamed rows are the final ones."""
 
     windowed = True
+    packet: Packet | None = None
+    """If the messages are packets, their checks take part in the final stitching."""
 
     def __init__(
         self,
@@ -66,9 +76,11 @@ class TrackingDecoder(Decoder[Received]):
             return Received((*state.slots, own), state.grid, streamed), None
         return Received(None, state.grid, Pending(streamed.get())), None
 
-    def _whole(self, slots: Sequence[Slot], grid: ResourceGrid | None) -> Findings:
+    def _whole(
+        self, slots: Sequence[Slot], grid: ResourceGrid | None, code: OuterCode | None
+    ) -> Findings:
         found, latest = Findings(), None
-        stages = self.receiver.stages(slots, grid, self.depth, self.model, self.start)
+        stages = self.receiver.stages(slots, grid, self.depth, self.model, self.start, code)
         for number, (first, stage) in enumerate(stages, 1):
             report_status(f"layer {number}: {int(stage.state.tracks.confidence.sum())} messages")
             found = found.after(*latest) if latest and latest[0] < first else found
@@ -76,20 +88,50 @@ class TrackingDecoder(Decoder[Received]):
         assert latest is not None
         return found.after(*latest)
 
-    def _listed(self, rows: Rows, gamma: Callable[[], tuple[Tensor, ...]]) -> Estimate:
+    def _soft(self, rows: Rows, state: Received) -> Soft:
+        def channels(slots: Sequence[Slot], kept: Tensor) -> Tensor:
+            return estimate_channels(self.receiver, slots, state.grid, rows.indices)[kept]
+
+        probabilities = sub_block_probabilities(rows.indices, rows.probability)
+        return Soft(
+            rows.indices, probabilities, partial(channels, state.slots) if state.slots else None
+        )
+
+    def _listed(
+        self, rows: Rows, state: Received, gamma: Callable[[], tuple[Tensor, ...]]
+    ) -> Estimate:
         """Listing a message lowers P_md + P_fa only if it is more likely right than wrong."""
         rows = rows.where(slice(self.num_active))
         weakest = rows.probability == rows.probability.amin(1, True)
         indices = rows.indices.masked_fill(weakest & (rows.confidence < 0.5)[:, None], ERASED)
         confidence = rows.confidence * (indices != ERASED).all(1)
-        return Estimate(indices, rows.gains, confidence, gamma=gamma)
+        return Estimate(indices, rows.gains, confidence, gamma=gamma, soft=self._soft(rows, state))
 
     def read(self, state: Received) -> Estimate:
         streamed = state.streamed.get()
         rows, settled = streamed.listed()
         judged = rows.probability[:, -WINDOW - LAG : -LAG + 1].prod(1)
-        notices = doubt_notices(judged) if streamed.slider.count >= _JUDGED_FROM else ()
-        return Estimate(rows.indices, rows.gains, rows.confidence, notices, streamed.gamma, settled)
+        judging = streamed.slider.count >= _JUDGED_FROM and self.packet is None
+        notices, soft = doubt_notices(judged) if judging else (), self._soft(rows, state)
+        return Estimate(
+            rows.indices, rows.gains, rows.confidence, notices, streamed.gamma, settled, soft
+        )
+
+    def _with_packet_faults(
+        self, found: Findings, notices: tuple[UuraWarning, ...]
+    ) -> tuple[UuraWarning, ...]:
+        """If nothing holds, a wrong packet is a likelier cause than users who are too close."""
+        if self.packet is None:
+            return notices
+        fault = (
+            None
+            if found.recovered
+            else wrong_packet(self.packet, found.rows.indices, found.refused)
+        )
+        if fault is not None:
+            return fault, *(x for x in notices if not isinstance(x, StitchingWarning))
+        crowded = found.bounded and any(isinstance(x, StitchingWarning) for x in notices)
+        return (*notices, search_bounded()) if crowded else notices
 
     def _ended(self, state: Received) -> Estimate:
         """The stream's rows, once its last window has settled. That window is also diagnosed."""
@@ -97,21 +139,37 @@ class TrackingDecoder(Decoder[Received]):
         slider, stage = streamed.slider, streamed.slider.stage
         assert stage is not None
         *_, stage = stage, *self.receiver.settle(stage.window, stage.state, self.depth, self.model)
-        rows = streamed.trail.moved(slider.first, stage.state.tracks).rows().ranked()
-        notices = diagnose(Findings().after(0, stage), slider.slots, self.num_active)
-        found = self._listed(rows, streamed.gamma) if self.depth else self.read(state)
-        return found._replace(notices=notices or doubt_notices(rows.confidence), settled=None)
+        trail = streamed.trail.moved(slider.first, stage.state.tracks)
+        found, window = Findings(trail), Findings().after(0, stage)
+        if self.packet is not None:
+            found = Findings(trail, streamed.gamma(), noise=snapshot_noise(stage))
+            found = found.searched(self.packet.code(slider.count), stage.window.y.shape[-1])
+            # The last window may have been stitched wrongly where the checks have set it right.
+            window = replace(
+                window, checked=True, refused=max(found.recovered - window.recovered, 0)
+            )
+        rows = found.rows
+        notices = diagnose(window, slider.slots, self.num_active) or doubt_notices(rows.confidence)
+        listed = (
+            self._listed(rows, state, streamed.gamma)
+            if self.depth or self.packet
+            else self.read(state)
+        )
+        return listed._replace(notices=self._with_packet_faults(found, notices), settled=None)
 
     def finish(self, state: Received) -> Estimate:
         slots, grid, _ = state
         if slots is None or self.depth == 0:
             return self._ended(state)
-        if (static := backend.attempt(slots, grid, self.num_active, self.depth)) is None:
-            found = self._whole(slots, grid)
+        code = self.packet and self.packet.code(len(slots))
+        if (static := backend.attempt(slots, grid, self.num_active, self.depth, code)) is None:
+            found = self._whole(slots, grid, code)
         elif static.overload and backend.within_reach(slots, static):
             # Channels that change stall the static search just as too many users do.
-            found = max(static, self._whole(slots, grid), key=lambda each: each.recovered)
+            found = max(static, self._whole(slots, grid, code), key=lambda each: each.recovered)
         else:
             found = static
-        notices = diagnose(found, slots, self.num_active)
-        return self._listed(found.rows, lambda: found.gamma)._replace(notices=notices)
+        if code is not None and not found.checked:
+            found = found.searched(code, slots[0].y.shape[-1])
+        notices = self._with_packet_faults(found, diagnose(found, slots, self.num_active))
+        return self._listed(found.rows, state, lambda: found.gamma)._replace(notices=notices)

@@ -176,7 +176,7 @@ def diagnose(
         return (found.overload,)
     rows, recovered, stage = found.rows, found.recovered, found.stage
     users = found.users if num_active is None else num_active
-    lost, floor, noise = users - recovered, 1.0, 1.0
+    lost, floor, noise = users - recovered - found.refused, 1.0, 1.0
     if stage is not None:
         floor, noise = _clutter_power(stage, slice(None)), float(stage.window.noise.mean())
     troubled = lost > max(_TROUBLED * users, 0.7)
@@ -186,6 +186,9 @@ def diagnose(
     cause = model_misfit(stage, slots, troubled)
     absent = None if cause or shared else _incomplete(found.trail.rows(), slots, floor, lost)
     shared = shared_sub_blocks(found.gamma, recovered, bool(cause or absent)) or shared
+    if found.checked:
+        # Packets are scrambled, so they share sub-blocks only by chance.
+        shared, absent = None, absent if isinstance(absent, ModelWarning) else None
     if shared or cause or absent:
         return tuple(each for each in (cause, shared or absent) if each)
 
@@ -193,7 +196,7 @@ def diagnose(
     loudest = max(float(abs2(slot.y).mean()) for slot in slots)
     foreign = floor / noise > max(loudest / 2, _EXCESS_NOISE) and not (rows.confidence > 0.99).any()
     cause = no_message(loudest) if foreign else None
-    crossed = float((1 - rows.confidence)[(rows.indices >= 0).all(1)].sum())
+    crossed = float((1 - rows.confidence)[(rows.indices >= 0).all(1)].sum()) * (not found.checked)
     if (
         cause is None
         and lost + _UNSEEN_CROSSINGS * crossed > max(_LOST * users, 0.95)

@@ -1,6 +1,6 @@
 """What the receiver or its static back end has found in a frame."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -8,6 +8,11 @@ from torch import Tensor
 from uura_torch.errors import LoadWarning
 from uura_torch.layers.receiver.network import Stage
 from uura_torch.layers.receiver.sliding import Rows, Trail
+from uura_torch.layers.receiver.verify import CLEAR, after_failing
+from uura_torch.layers.state import map_tensors
+from uura_torch.list_search.from_rows import Detected, Stitched, checked_messages
+from uura_torch.list_search.rounds import unlike
+from uura_torch.model.outer_code import OuterCode
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,14 @@ class Findings:
     """The receiver's last layer."""
     overload: LoadWarning | None = None
     """From a static search that gave up."""
+    noise: float = 1.0
+    """The variance of the noise and interference in a typical user's snapshot."""
+    checked: bool = False
+    """Whether the rows have been through a list search, so that only those that hold are likely."""
+    refused: float = 0.0
+    """How many rows then failed their checks although they seemed right."""
+    bounded: bool = False
+    """Whether that search stopped at its bound."""
 
     @property
     def rows(self) -> Rows:
@@ -39,7 +52,34 @@ class Findings:
         """These findings once the window that starts at sub-slot ``first`` has been decoded."""
         users = max(stage.state.users, self.users if first else 0)
         gamma = (*self.gamma[:first], *window_activity(stage))
-        return Findings(self.trail.moved(first, stage.state.tracks), gamma, users, stage)
+        found = Findings(self.trail.moved(first, stage.state.tracks), gamma, users, stage)
+        if (verified := stage.verified) is None:
+            return replace(found, noise=snapshot_noise(stage))
+        return replace(found, checked=True, refused=verified.refused, bounded=verified.bounded)
+
+    def searched(self, code: OuterCode, num_antennas: int) -> "Findings":
+        """These findings after a list search on all their sub-slots at once."""
+        rows = self.trail.rows()
+        detected = [Detected.of(gamma, self.noise, num_antennas) for gamma in self.gamma]
+        found = checked_messages(code, Stitched(*rows), detected, num_antennas)
+        rows = rows.where(unlike(rows.indices, found.indices))
+        refused = float(rows.confidence[rows.confidence > CLEAR].sum())
+        whole = (rows.indices >= 0).all(1, True)
+        rows = rows._replace(
+            probability=after_failing(rows.probability).where(whole, rows.probability)
+        )
+        sure = torch.ones_like(found.indices).double()
+        listed = Rows(found.indices, sure.clone(), sure * found.gains[:, None])
+        listed.probability[:, 0] = found.confidence
+        trail = Trail(latest=map_tensors(lambda *parts: torch.cat(parts), listed, rows))
+        return replace(self, trail=trail, checked=True, refused=refused, bounded=found.bounded)
+
+
+def snapshot_noise(stage: Stage) -> float:
+    """The variance of the noise and interference in a typical snapshot of a layer."""
+    nodes = stage.proposal.nodes
+    noise = nodes.snapshots.variance[..., 0][nodes.indices >= 0]
+    return float(noise.median() * stage.state.clutter.whitener.noise_gain) if len(noise) else 1.0
 
 
 def window_activity(stage: Stage) -> tuple[Tensor, ...]:

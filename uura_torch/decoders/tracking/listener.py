@@ -1,19 +1,19 @@
 """The receiver on an endless stream, in which a device may start at any sub-slot."""
 
 from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 
-from uura_torch.decoders.tracking.assembly import Cut, cuts
+import torch
+
+from uura_torch.decoders.tracking.assembly import Cut, cuts, searched_cuts
+from uura_torch.decoders.tracking.findings import snapshot_noise
 from uura_torch.decoders.tracking.watch import Watch
 from uura_torch.detectors.counting import idle_quantile
 from uura_torch.layers.receiver.sliding import Trail
 from uura_torch.layers.receiver.streaming import LAG, Slider
 from uura_torch.layers.receiver.window import Slot
 from uura_torch.model.codebook import abs2
-
-Check = Callable[[Cut], float | None]
-"""By what factor a test of its bits raises a cut's odds, or None if it fails."""
+from uura_torch.model.outer_code import OuterCode
 
 _CONTEXT = 2
 """So many of a window's first sub-slots stay as the window before decided them."""
@@ -43,10 +43,10 @@ class Listener:
         length: int,
         min_confidence: float,
         watch: Watch,
-        check: Check | None = None,
+        code: OuterCode | None = None,
     ) -> None:
         self._fresh = self.slider = replace(slider, turnover=1 / length)
-        self.length, self.min_confidence, self._check = length, min_confidence, check
+        self.length, self.min_confidence, self._code = length, min_confidence, code
         self._trail, self._origin, self._awake = Trail(), 0, 0
         self._delivered: deque[Cut] = deque()
         self.watch = watch
@@ -62,16 +62,40 @@ class Listener:
         self._awake = _WOKEN if _stands_out(slot) else self._awake - 1
         return not busy and self._awake <= 0
 
+    def _odds_factor(self, cut: Cut) -> float | None:
+        """By how much its checks raise a cut's odds, or None if it fails them."""
+        if self._code is None:
+            return 1.0
+        holds = self._code.holds(torch.tensor([cut.indices]))
+        return 2.0 ** min(self._code.closing_bits + self._code.profile[-1], 64) if holds else None
+
+    def _searched(self, ended: bool) -> list[Cut]:
+        """What a list search adds, among the messages whose last chance this is."""
+        stage, found = self.slider.stage, list[Cut]()
+        if self._code is None or stage is None:
+            return found
+        size, count = stage.window.codebooks[0].size, stage.window.y.shape[-1]
+        for end in range(self.count - LAG, self.count + 1 if ended else self.count - LAG + 1):
+            known = self._trail.rows(), self._origin, end, list(self._delivered)
+            for cut in searched_cuts(*known, self._code, snapshot_noise(stage), size, count):
+                if cut.confidence >= self.min_confidence and not any(
+                    map(cut.repeats, self._delivered)
+                ):
+                    found.append(cut)
+                    self._delivered.append(cut)
+        return found
+
     def _due(self, ended: bool) -> list[Cut]:
         found: list[Cut] = []
         known = self._trail.rows(), self._origin, self.length, self.count - LAG - 1
         for cut in cuts(*known, list(self._delivered)):
             if any(map(cut.repeats, self._delivered)):
                 continue
-            lag, factor = self.count - cut.end, self._check(cut) if self._check else 1.0
+            lag, factor = self.count - cut.end, self._odds_factor(cut)
             last_chance = ended or lag == LAG
             if factor is None:
-                self.watch.refused += last_chance and cut.confidence > 0.9
+                if last_chance and cut.confidence > 0.9:
+                    self.watch.refused.append(cut.indices)
                 continue
             odds = factor * cut.confidence
             cut = cut._replace(confidence=odds / (odds + 1 - cut.confidence))
@@ -79,6 +103,7 @@ class Listener:
             if cut.confidence >= self.min_confidence and (sure or last_chance):
                 found.append(cut)
                 self._delivered.append(cut)
+        found += self._searched(ended)
         self.watch.delivered += len(found)
         while self._delivered and self._delivered[0].end < self._origin:
             self._delivered.popleft()

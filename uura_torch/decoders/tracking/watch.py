@@ -2,11 +2,15 @@
 
 from collections import Counter
 
+import torch
+
+from uura_torch.decoders.packet_faults import wrong_packet
 from uura_torch.decoders.separation import too_close
 from uura_torch.decoders.tracking.diagnosis import model_misfit
 from uura_torch.errors import ModelWarning
 from uura_torch.layers.receiver.sliding import Rows
 from uura_torch.layers.receiver.streaming import LAG, WINDOW, Slider
+from uura_torch.model.packet import Packet
 from uura_torch.support.notices import notify
 
 _ENOUGH, _FEWEST = 24, 3
@@ -17,8 +21,10 @@ _LOST = 0.25
 class Watch:
     """Counts what a listener hears and what it delivers, and warns if they differ too much."""
 
-    def __init__(self, length: int) -> None:
-        self.length, self.delivered, self.refused = length, 0, 0
+    def __init__(self, length: int, packet: Packet | None = None) -> None:
+        self.length, self.packet, self.delivered = length, packet, 0
+        self.refused: list[tuple[int, ...]] = []
+        """The clear messages that failed their checks since the last verdict."""
         self._heard, self._runs, self._ever_delivered = 0.0, Counter[int](), False
         self._troubled = self._explained = False
 
@@ -47,11 +53,11 @@ class Watch:
 
     def conclude(self) -> None:
         """At the end of the stream."""
-        if max(self._heard, self.refused) >= _FEWEST:
+        if max(self._heard, len(self.refused)) >= _FEWEST:
             self._judge()
 
     def _judge(self) -> None:
-        heard, whole = self._heard, self.delivered + self.refused
+        heard, whole = self._heard, self.delivered + len(self.refused)
         self._ever_delivered |= self.delivered > 0
         usual, count = (self._runs.most_common(1) or [(0, 0)])[0]
         lost = heard - whole > max(_LOST * heard, _FEWEST - 1)
@@ -63,14 +69,9 @@ class Watch:
                     f"{self.length}: check message_slots (--num-slots)"
                 )
             )
-        elif self.refused >= _FEWEST and not self._ever_delivered:
-            notify(
-                ModelWarning(
-                    f"{self.refused} clear messages failed their CRC and none passed: they are "
-                    "another cell's or no packets, or the cell or crc_bits are not the devices'"
-                )
-            )
+        elif self.packet and len(self.refused) >= _FEWEST and not self._ever_delivered:
+            notify(wrong_packet(self.packet, torch.tensor(self.refused), len(self.refused)))
         elif lost and self._troubled and not self._explained:
             notify(too_close(whole, heard))
         self._troubled = lost
-        self._heard, self.delivered, self.refused, self._runs = 0.0, 0, 0, Counter()
+        self._heard, self.delivered, self.refused, self._runs = 0.0, 0, [], Counter()

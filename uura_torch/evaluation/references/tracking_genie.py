@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from uura_torch.layers.receiver.estimation import seeded
 from uura_torch.layers.receiver.layer import THAW
 from uura_torch.layers.receiver.network import Receiver
 from uura_torch.layers.receiver.sliding import Rows, Trail
-from uura_torch.layers.receiver.state import Gaussian, State, Tracks
 from uura_torch.layers.receiver.window import Slot, Window
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.slot_codebooks import SlotCodebooks
@@ -20,19 +20,6 @@ from uura_torch.receiver.weights import shipped_receiver
 from uura_torch.simulation import SimulatedFrame
 
 _FITTING_LAYERS, _MOST_FREE_LAYERS = 3, 6
-
-
-def _seeded(state: State, sent: Tensor) -> State:
-    """Sure tracks on the codewords ``sent [K, L]``, with nothing known of their channels."""
-    clutter, modes = state.clutter, state.modes
-    gains = clutter.gamma.gather(1, sent.T).mean(0).maximum(clutter.floor.mean())
-    cov = (gains[:, None, None] * modes.shares).expand(-1, sent.shape[1], -1).diag_embed() + 0j
-    mean = cov.new_zeros(*cov.shape[:3], state.tracks.prediction.mean.shape[-1])
-    sure = torch.ones_like(sent).to(gains)
-    tracks = Tracks(sent, sure, gains[:, None, None] * clutter.spectrum, Gaussian(mean, cov), sure)
-    return state._replace(
-        tracks=tracks, clutter=clutter._replace(gamma=clutter.gamma.scatter(1, sent.T, 0))
-    )
 
 
 @torch.no_grad()
@@ -43,7 +30,7 @@ def seeded_rows(
     layer, trail = receiver.layer, Trail()
     for span in receiver.spans(len(slots)):
         window = Window.of(slots[span], grid)
-        state = _seeded(layer.open(window, layer.blank(window)), sent[:, span])
+        state = seeded(layer.open(window, layer.blank(window)), sent[:, span])
         for effort in (1,) * _FITTING_LAYERS + (THAW,):
             state = layer(window, state, effort)
         *_, last = receiver.settle(window, state, _MOST_FREE_LAYERS)

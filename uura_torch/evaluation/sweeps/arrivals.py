@@ -23,7 +23,7 @@ def arrival_figures(frame: SimulatedFrame, decoder: Any, options: Mapping[str, A
         (frame.codebook, frame.noise_var, frame.true_indices.shape[1]),
         time.perf_counter(),
     )
-    heard = list(listen(frame.y, *known, grid=frame.grid, **options))
+    heard = list(listen(frame.y, *known, grid=frame.grid, packet=frame.packet, **options))
     seconds = time.perf_counter() - start
     starts = zip(frame.first_slots.tolist(), frame.true_indices.tolist(), strict=True)
     found = score(

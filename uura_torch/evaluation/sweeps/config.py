@@ -21,7 +21,15 @@ GAIN_REFERENCES = (PREDICTED, *GENIES)
 CHANNEL_REFERENCES = (LONE_USER, TRACKING_GENIE)
 CHANNEL_DECODERS = ("tracking", "learned")
 _MAX_CELLS = 100_000
-_EASIER_UPWARDS = ("ebn0_db", "snr_db", "num_antennas", "codeword_length", "rho", "channel_uses")
+_EASIER_UPWARDS = (
+    "ebn0_db",
+    "snr_db",
+    "num_antennas",
+    "codeword_length",
+    "rho",
+    "channel_uses",
+    "check_bits",
+)
 
 
 @dataclass(frozen=True)
@@ -191,7 +199,7 @@ class Contender(NamedTuple):
         settings = base.settings({**point, **self.changes})
         if self.decoder == "coupled" and settings["parity"] is None:
             parity = list(self.options.get("parity", PAPER_PARITY))
-            settings.update(parity=parity, num_slots=len(parity))
+            settings.update(parity=parity, num_slots=len(parity), check_bits=0)
         return build(Scenario, settings)
 
 

@@ -46,6 +46,7 @@ def run_stream(
         num_active,
         frame.slot_power,
         grid=frame.grid,
+        packet=frame.packet,
         **options,
     )
     start = time.perf_counter()
@@ -83,7 +84,7 @@ def run_callable(
 ) -> Run:
     """Call ``function(y, codebook, noise_var)``, with whichever known facts it accepts."""
     offered = {"num_active": num_active, "slot_power": frame.slot_power.clone(), "grid": frame.grid}
-    keywords = accepted(function, offered)
+    keywords = accepted(function, {**offered, "packet": frame.packet})
     start = time.perf_counter()
     output = function(
         copy.deepcopy(frame.y), frame.codebook, frame.noise_var, **keywords, **options

@@ -118,6 +118,7 @@ def reference_rows(plan: Plan, point: dict[str, Any]) -> list[Row]:
         and scenario.power == "equal"
         and len(scenario.relative_levels) == 1
         and scenario.parity is None
+        and scenario.packet is None
     ):
         sizes = scenario.num_antennas, scenario.slot_sizes[0], scenario.relative_power.tolist()
         error = lone_user_error(scenario.reference_ebn0_db, *sizes)

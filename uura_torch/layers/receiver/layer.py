@@ -137,7 +137,7 @@ class ReceiverLayer(nn.Module):
             return None
         state, residual, nodes, _, pairs, settled, _ = proposal
         freedom = float(state.clutter.whitener.freedom)
-        return self.verify(window, nodes, residual.excess, pairs, links, settled, freedom, effort)
+        return self.verify(window, nodes, residual, pairs, links, settled, freedom, effort)
 
     def conclude(
         self, window: Window, proposal: Proposal, links: Links, verified: Verified | None = None

@@ -19,6 +19,7 @@ from uura_torch.layers.receiver.window import Slot
 from uura_torch.maths.inverse import LONG_CODEWORD
 from uura_torch.model.codebook import total_energy
 from uura_torch.model.grid import ResourceGrid
+from uura_torch.model.outer_code import OuterCode
 
 _LEAST_SLOTS, _MOST_SLOTS = 3, 12
 """With fewer, two users who share one codeword would pass for variants of one message."""
@@ -108,9 +109,11 @@ def load_warning(listing: Listing, crowd: Crowd, wanted: int | None) -> LoadWarn
     )
 
 
-def _rows(listing: Listing) -> Rows:
+def _rows(listing: Listing, code: OuterCode | None) -> Rows:
     """The chains that are more likely users' than not, without a codeword where they are absent."""
     likely = listing.evidence > 0
+    if code is not None:
+        likely |= code.holds(listing.chains.indices)
     chains, amplitudes = select(listing.chains, likely), listing.frame.amplitudes
     x, powers = chains.snapshots, amplitudes.square()
     others = (amplitudes @ x)[:, None] - amplitudes[:, None] * x
@@ -128,7 +131,11 @@ def _rows(listing: Listing) -> Rows:
 
 
 def attempt(
-    slots: Sequence[Slot], grid: ResourceGrid | None, wanted: int | None, depth: int
+    slots: Sequence[Slot],
+    grid: ResourceGrid | None,
+    wanted: int | None,
+    depth: int,
+    code: OuterCode | None = None,
 ) -> Findings | None:
     """The outcome of the search, if the load is heavy or faint, and turns out to be static."""
     if grid is not None or not suits(slots):
@@ -143,12 +150,13 @@ def attempt(
     # The few chains of an overloaded frame are mostly pieces, which say nothing of the channels.
     if not (_is_sound(listing, wanted) and (overload or stands(listing, left))):
         return None
-    rows = _rows(listing)
+    rows = _rows(listing, code)
     gamma = activity(rows, [slot.codebook.size for slot in slots])
     # The count of users too weak to stand out is only good enough where there are very many.
     missing = listing.missing(wanted) if overload else left.visible
     users = max(listing.found + missing, len(rows.indices))
-    return Findings(Trail(latest=rows), gamma, users, overload=overload)
+    noise = float(listing.frame.amplitudes.square().mean().reciprocal())
+    return Findings(Trail(latest=rows), gamma, users, overload=overload, noise=noise)
 
 
 def within_reach(slots: Sequence[Slot], found: Findings) -> bool:
