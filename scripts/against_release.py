@@ -12,6 +12,7 @@ import tarfile
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -41,22 +42,26 @@ PROGRAM = """
 import json, sys, time, warnings, torch, uura_torch as ut
 torch.set_num_threads(1)
 for line in sys.stdin:
-    path, known = json.loads(line)
+    path, known, decoder = json.loads(line)
     f = ut.load_frame(path)
     open("/proc/self/clear_refs", "w").write("5")
     count = len(f.true_indices) if known else None
+    more = {"grid": f.grid, **({"packet": f.packet} if getattr(f, "packet", None) else {})}
     with warnings.catch_warnings(record=True, action="always") as caught:
         start = time.perf_counter()
-        r = ut.decode(f.y, f.codebook, f.noise_var, "learned", count, f.slot_power, grid=f.grid)
+        r = ut.decode(f.y, f.codebook, f.noise_var, decoder, count, f.slot_power, **more)
         seconds = time.perf_counter() - start
     found, sure = (ut.score(x, f.true_indices) for x in (r.indices, r.indices[r.confidence > 0.99]))
     # The peak since it was cleared above.
     peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
-    silent = found.p_md >= 0.25 and not caught
-    figures = found.p_e, seconds, sure.listed, sure.false, bool(caught), silent
-    print(json.dumps([*figures, int(peak.split()[1]) / 1024]), flush=True)
+    print(json.dumps({
+        "p_e": found.p_e, "missed": found.missed, "false": found.false, "seconds": seconds,
+        "sure": sure.listed, "sure_wrong": sure.false, "warned": bool(caught),
+        "silent_losses": found.p_md >= 0.25 and not caught, "peak_mb": int(peak.split()[1]) / 1024,
+        "list": hash(tuple(sorted(map(tuple, r.indices.tolist())))) % 2**40,
+    }), flush=True)
 """
-Decode = Callable[[Path, bool], list[float]]
+Decode = Callable[[Path, bool], dict[str, float]]
 
 
 class Setting(NamedTuple):
@@ -71,6 +76,8 @@ class Setting(NamedTuple):
 def _settings(city: Path | None) -> dict[str, Setting]:
     found = {line.name: Setting(line.scenario, line.frames, line.known_count) for line in lines()}
     own: dict[str, dict[str, Any]] = {
+        "paper: cell": {"power": "cell"},
+        "slow_fading: 0.3": {"rho": 0.3},
         "streets: 10 to 30 dB": {**SIMULATED, "power": "uniform"},
         "streets: 10 dB": SIMULATED,
         "tracking: 1500": {**STANDARD, "num_active": 1500, "ebn0_db": -9},
@@ -86,7 +93,7 @@ def _settings(city: Path | None) -> dict[str, Setting]:
 
 
 @contextmanager
-def _decoder(source: Path) -> Iterator[Decode]:
+def _decoder(source: Path, name: str) -> Iterator[Decode]:
     """A process that decodes frame files with the package in ``source``."""
     environment = {**os.environ, "PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -94,51 +101,67 @@ def _decoder(source: Path) -> Iterator[Decode]:
         [sys.executable, "-c", PROGRAM], cwd=source, env=environment, **pipes
     ) as process:
 
-        def decode(path: Path, known: bool) -> list[float]:
+        def decode(path: Path, known: bool) -> dict[str, float]:
             assert process.stdout is not None
-            print(json.dumps([str(path), known]), file=process.stdin, flush=True)
+            print(json.dumps([str(path), known, name]), file=process.stdin, flush=True)
             if not (answer := process.stdout.readline()):
                 raise click.ClickException(f"the package in {source} failed on a frame")
-            return list(json.loads(answer))
+            return dict(json.loads(answer))
 
         yield decode
 
 
-def _compared(setting: Setting, count: int, path: Path, decoders: list[Decode]) -> dict[str, Any]:
-    figures = []
+def _compared(
+    setting: Setting, count: int, purpose: str, path: Path, decoders: list[tuple[Decode, int]]
+) -> dict[str, Any]:
+    """Each decoder comes with its check bits, which change neither the channels nor the noise."""
+    runs: list[list[dict[str, float]]] = [[] for _ in decoders]
     for index in range(count):
-        path.unlink(missing_ok=True)
-        save_frame(
-            path, simulate(setting.scenario, generator_for("test", 0, index), setting.channels)
-        )
-        figures.append([decode(path, setting.known_count) for decode in decoders])
-    (p_e, seconds, sure, wrong, warned, silent, peak), earlier = np.transpose(figures, (1, 2, 0))
-    low, high = frame_interval(p_e, 2)
-    return {
-        "frames": count,
-        "p_e": p_e.mean(),
-        "low": low,
-        "high": high,
-        "p_e_then": earlier[0].mean(),
-        "seconds": seconds.mean(),
-        "times_as_long": seconds.sum() / earlier[1].sum(),
-        "sure": int(sure.sum()),
-        "sure_wrong": int(wrong.sum()),
-        "warned": int(warned.sum()),
-        "warned_then": int(earlier[4].sum()),
-        "silent_losses": int(silent.sum()),
-        "peak_mb": round(peak.max()),
-    }
+        for number, (decode, check_bits) in enumerate(decoders):
+            if not number or check_bits != decoders[0][1]:
+                scenario = replace(setting.scenario, check_bits=check_bits)
+                frame = simulate(scenario, generator_for(purpose, 0, index), setting.channels)
+                save_frame(path, frame, overwrite=True)
+            runs[number].append(decode(path, setting.known_count))
+    now, *earlier = ({key: np.array([x[key] for x in run]) for key in run[0]} for run in runs)
+    low, high = frame_interval(now["p_e"], 2)
+    counted = "missed", "false", "sure", "sure_wrong", "warned", "silent_losses"
+    row = {"frames": count, "p_e": now["p_e"].mean(), "low": low, "high": high}
+    row |= {key: int(now[key].sum()) for key in counted}
+    row |= {"seconds": now["seconds"].mean(), "peak_mb": round(now["peak_mb"].max())}
+    for then in earlier:
+        row |= {
+            "p_e_then": then["p_e"].mean(),
+            **{f"{key}_then": int(then[key].sum()) for key in ("missed", "warned")},
+            "times_as_long": now["seconds"].sum() / then["seconds"].sum(),
+            "other_lists": int((now["list"] != then["list"]).sum()),
+        }
+    return row
 
 
 @click.command()
 @click.argument("words", nargs=-1)
-@click.option("--commit", default="0a0502c", show_default=True)
+@click.option("--commit", default="6721da7", show_default=True)
 @click.option("--frames", type=click.IntRange(1), help="Frames of each line, for its own number.")
 @click.option(
     "--city", type=click.Path(exists=True, path_type=Path), help="Ray-traced paths, as .npz."
 )
-def main(words: tuple[str, ...], commit: str, frames: int | None, city: Path | None) -> None:
+@click.option("--check-bits", default=0, help="Send packets; the commit gets frames without them.")
+@click.option("--decoder", default="learned", show_default=True)
+@click.option(
+    "--purpose", default="test", type=click.Choice(["test", "tuning"]), help="Of the seeds."
+)
+@click.option("--alone", is_flag=True, help="Leave out the earlier commit.")
+def main(
+    words: tuple[str, ...],
+    commit: str,
+    frames: int | None,
+    city: Path | None,
+    check_bits: int,
+    decoder: str,
+    purpose: str,
+    alone: bool,
+) -> None:
     """Compare the lines whose name holds any of WORDS, or all of them. Needs Linux."""
     chosen = {k: v for k, v in _settings(city).items() if not words or any(x in k for x in words)}
     if not chosen:
@@ -150,8 +173,11 @@ def main(words: tuple[str, ...], commit: str, frames: int | None, city: Path | N
         subprocess.run(command, cwd=ROOT, check=True)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
-        with _decoder(ROOT) as now, _decoder(Path(folder)) as then:
-            run = partial(_compared, path=Path(folder, "frame.npz"), decoders=[now, then])
+        with _decoder(ROOT, decoder) as now, _decoder(Path(folder), decoder) as then:
+            decoders = [(now, check_bits), (then, 0)][: 1 if alone else 2]
+            run = partial(
+                _compared, purpose=purpose, path=Path(folder, "frame.npz"), decoders=decoders
+            )
             # This only warms up.
             run(Setting(Scenario(rho=0.7), 1), 1)
             for name, setting in chosen.items():

@@ -21,7 +21,7 @@ SAMPLES_OF_HELLO = [
 ]
 
 
-@pytest.fixture(params=["v1", "v2", "v3", "v4"])
+@pytest.fixture(params=["v1", "v2", "v3", "v4", "v5"])
 def stored(request, root):
     return root / "tests" / "data" / request.param
 
@@ -30,14 +30,14 @@ def stored(request, root):
 def test_a_stored_frame_decodes_with_a_stored_checkpoint(stored):
     frame = ut.load_frame(stored / "frame.npz")
     known = {"slot_power": frame.slot_power, "checkpoint": stored / "model.safetensors"}
-    decoder = "learned" if stored.name == "v4" else "unrolled"
+    decoder = "learned" if stored.name >= "v4" else "unrolled"
     result = ut.decode(frame.y, frame.codebook, frame.noise_var, decoder, 2, **known)
     assert ut.score(result.indices, frame.true_indices).p_e == 0
 
 
 def test_a_stored_training_config_loads(stored):
     config = load_train_config(stored / "train.yaml")
-    steps = {"v1": 30, "v2": 2, "v3": 2, "v4": 4}[stored.name]
+    steps = {"v1": 30, "v2": 2, "v3": 2, "v4": 4, "v5": 4}[stored.name]
     assert (config.total_steps, config.model.depth, config.scenario.num_bits) == (steps, 3, 7)
 
 
@@ -61,7 +61,7 @@ def test_a_stored_codebook_opens(root):
     assert (scenario.codeword_length, scenario.num_bits) == (12, 4)
 
 
-@pytest.mark.parametrize("version", ["v3", "v4"], ids=["scrambled", "packet"])
+@pytest.mark.parametrize("version", ["v3", "v4", "v5"], ids=["scrambled", "packet", "check bits"])
 def test_a_stored_waveform_gives_its_stored_message(root, uura, tmp_path, version):
     stored = root / "tests" / "data" / version
     uura("decode", stored / "waveform.sigmf-meta", "--form", "hex", "-o", tmp_path / "now.json")

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -20,6 +21,8 @@ def test_the_demo_shows_both_decoders_and_keeps_an_earlier_picture(uura, tmp_pat
     (tmp_path / "uura_demo.png").write_text("mine")
     status, out, _ = uura("demo")
     assert status == 0 and "paper: recovered 8 of 8" in out and "learned: recovered 50 of 50" in out
+    lost, recovered = re.findall(r"paper: recovered (\d+) of 50", out)[:2]
+    assert int(lost) < 10 and int(recovered) > 45 and "24 check bits and 72 bits of payload" in out
     assert (tmp_path / "uura_demo.png").read_text() == "mine"
     assert (tmp_path / "uura_demo-2.png").read_bytes()[1:4] == b"PNG"
 

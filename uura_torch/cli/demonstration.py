@@ -1,7 +1,8 @@
-"""What ``uura demo`` runs: a ladder that gains can stitch, then 50 users that they cannot."""
+"""What ``uura demo`` runs: a ladder, the paper's cell without and with check bits, and a panel."""
 
 import itertools
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -18,6 +19,7 @@ from uura_torch.simulation import Scenario, SimulatedFrame, generator_for, simul
 from uura_torch.support.checks import as_choice
 
 _LADDER = Scenario(num_active=8, num_antennas=64, power="ladder")
+_CELL, _CHECK_BITS = Scenario(power="cell"), 24
 _CROWD = Scenario(
     channel="delay_doppler",
     speed_kmh=30,
@@ -36,7 +38,7 @@ def free_name(path: Path) -> Path:
 
 def _decode_live(frame: SimulatedFrame, decoder: str) -> Result:
     stream, start = (
-        Stream(frame.codebook, frame.noise_var, decoder, grid=frame.grid),
+        Stream(frame.codebook, frame.noise_var, decoder, grid=frame.grid, packet=frame.packet),
         time.perf_counter(),
     )
     right = []
@@ -76,14 +78,24 @@ def run_demo(picture: Path, seed: int, overwrite: bool) -> None:
     """Print the demonstration and save a picture of the classes across the sub-slots."""
     as_choice("picture type", picture.suffix.lower(), (".png", ".pdf", ".svg"))
     check_target(picture, overwrite)
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
-    left, middle, right = figure.subplots(1, 3)
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    (left, without, checked), (unused, middle, right) = figure.subplots(2, 3)
+    unused.remove()
 
     click.echo("8 users on a power ladder in 5 dB steps, 64 antennas, independent fading")
     frame = simulate(_LADDER, generator_for("test", seed))
     result = _decode_live(frame, "paper")
     _compare(frame, result)
     _draw(left, frame, result, "paper: power ladder")
+
+    for axes, count in ((without, 0), (checked, _CHECK_BITS)):
+        scenario = replace(_CELL, check_bits=count)
+        click.echo(
+            f"\nThe paper's 50 users in a cell, 32 antennas, independent fading: {count or 'no'} "
+            f"check bits and {scenario.payload_bits} bits of payload"
+        )
+        frame = simulate(scenario, generator_for("test", seed))
+        _draw(axes, frame, _decode_live(frame, "paper"), f"paper: cell, {count or 'no'} check bits")
 
     click.echo(
         "\n50 users under open-loop power control, a 4 x 4 dual-polarised panel, multipath at 30 "

@@ -139,6 +139,17 @@ def benchmark(settings: tuple[str, ...]) -> None:
         echo_table(rows)
 
 
+def _echo_check_bits(num_active: int, num_antennas: int, num_slots: int, num_bits: int) -> None:
+    from uura_torch.evaluation import design_check_bits
+    from uura_torch.simulation import Scenario
+
+    sizes, length = (num_active, num_antennas, 1, num_bits, num_slots), num_slots * num_bits
+    for power, words in (("cell", "the gains of the paper's cell"), ("equal", "equal gains")):
+        count = design_check_bits(Scenario(*sizes, power=power))
+        rest = f"which leave {length - count}" if count < length else "which is more than all"
+        click.echo(f"or with {words}: {count} check bits, {rest} of the {length} bits")
+
+
 @click.command()
 @click.option("-K", "--num-active", type=int, required=True, help="The number of users.")
 @click.option("-M", "--num-antennas", default=32, show_default=True)
@@ -158,7 +169,7 @@ def design(
     target: float,
     max_range_db: float,
 ) -> None:
-    """Find the power ladder that stitching by gain needs, or the frame format for a load."""
+    """Find the power ladder or the check bits that stitching by gain needs, or a frame format."""
     if channel_uses is not None or message_bits is not None:
         if channel_uses is None or message_bits is None:
             raise click.UsageError("--channel-uses and --message-bits go together")
@@ -181,6 +192,7 @@ def design(
     click.echo(
         design_ladder(num_active, num_antennas, num_slots, target, num_bits, max_range_db).summary
     )
+    _echo_check_bits(num_active, num_antennas, num_slots, num_bits)
 
 
 COMMANDS = (train, evaluate, reproduce, benchmark, design)

@@ -17,7 +17,7 @@ _seed = click.option("--seed", default=0, show_default=True, help="Which frame t
 @_seed
 @force_option
 def demo(settings: tuple[str, ...], picture: Path | None, seed: int, force: bool) -> None:
-    """Simulate two frames and decode them sub-slot by sub-slot."""
+    """Simulate four frames and decode them sub-slot by sub-slot."""
     from uura_torch.cli.demonstration import free_name, run_demo
 
     folder = as_path(parse_settings(settings, ["out"]).get("out", "."))

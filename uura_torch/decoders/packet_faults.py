@@ -60,6 +60,6 @@ def wrong_packet(packet: Packet, rows: Tensor, num_clear: float) -> ModelWarning
 def search_bounded() -> ConvergenceWarning:
     """The warning of a list search that left users at its widest beam."""
     return ConvergenceWarning(
-        "the list search reached its bound before it had tried every path, so messages are missing: "
-        "the users are too many for these check bits (see `uura design`)"
+        "the list search reached its bound before it had tried every path, so messages are "
+        "missing: the users are too many for these check bits (see `uura design`)"
     )

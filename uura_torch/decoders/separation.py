@@ -52,8 +52,8 @@ def too_close(recovered: float, users: float) -> StitchingWarning:
     return StitchingWarning(
         f"the users' channels are too close to separate, or too weak: only about "
         f"{recovered:.0f} of {users:.0f} messages are likely to be right. "
-        "What helps: more check bits (ut.Packet), fewer users, more antennas, more power, or a power "
-        "ladder"
+        "What helps: more check bits (ut.Packet), fewer users, more antennas, more power, or a "
+        "power ladder"
     )
 
 

@@ -14,8 +14,8 @@ def sub_block_probabilities(indices: Tensor, probability: Tensor) -> Tensor:
     """``[Q, L]``: that each sub-block is right, from ``probability`` that it is if the earlier are.
 
     A row that is wrong is made of runs of several users' codewords, and counts as the user who has
-    most of it. So a sub-block is right if the links hold between it and the row's *anchor*, which is
-    the sub-block whose run is expected to be longest.
+    most of it. So a sub-block is right if the links hold between it and the row's *anchor*, which
+    is the sub-block whose run is expected to be longest.
     """
     present = indices != ERASED
     first = present & ~torch.nn.functional.pad(present[:, :-1], (1, 0))

@@ -9,6 +9,7 @@ from uura_torch.evaluation.references.analytic import (
     predicted_error,
     swap_probability,
 )
+from uura_torch.evaluation.references.check_bits import design_check_bits
 from uura_torch.evaluation.references.converse import converse_ebn0_db
 from uura_torch.evaluation.references.genie import genie_indices
 from uura_torch.evaluation.references.ladder import LadderDesign, design_ladder
@@ -27,6 +28,7 @@ __all__ = [
     "amp_state_evolution",
     "collision_probability",
     "converse_ebn0_db",
+    "design_check_bits",
     "design_ladder",
     "detection_error",
     "evaluate",

@@ -87,10 +87,13 @@ def _steps(graph: Graph, code: OuterCode, paths: Tensor, own_free: Tensor, free:
 
 
 def _probabilities(steps: _Steps, free: Tensor | float) -> tuple[Tensor, Tensor]:
-    """Each step's probability, and the sum that it was normalised by. A first node needs none."""
-    owning = steps.fit * free
-    total = steps.others + pad(owning[..., 1:], (1, 0))
-    return (owning + steps.hidden) / total, total
+    """Each step's probability, and one over the sum of weights that it was normalised by.
+
+    Both are means over whether the node is free. A first node is not normalised.
+    """
+    if_free, if_taken = 1 / (steps.others + pad(steps.fit[..., 1:], (1, 0))), 1 / steps.others
+    scale = free * if_free + (1 - free) * if_taken
+    return free * steps.fit * if_free + steps.hidden * scale, scale
 
 
 def _weights(steps: _Steps, free: Tensor, unfindable: Tensor | float) -> tuple[Tensor, ...]:
@@ -98,9 +101,9 @@ def _weights(steps: _Steps, free: Tensor, unfindable: Tensor | float) -> tuple[T
 
     ``unfindable`` is the prior odds that a user sends no packet which the search could find.
     """
-    chance, total = _probabilities(steps, free)
+    chance, scale = _probabilities(steps, free)
     prefixes = (chance.log() + steps.bonus).cumsum(2)
-    losses = UNDETECTED / total[..., 1:] + _PRUNED
+    losses = UNDETECTED * scale[..., 1:] + _PRUNED
     absent = (1 - chance[..., 0]).relu() + unfindable * chance[..., 0]
     null = torch.cat([absent.log()[..., None], prefixes[..., :-1] + losses.log()], 2)
     return chance, prefixes[..., -1], null

@@ -1,4 +1,4 @@
-"""The list search behind a decoder that has finished: on its rows and on the codewords it detected."""
+"""The list search behind a decoder: on its rows, and on the codewords that it detected."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -61,7 +61,7 @@ class Checked(NamedTuple):
 def _nodes(
     rows: Stitched, taken: Tensor, detected: Sequence[Detected], num_antennas: float
 ) -> tuple[Tensor, ...]:
-    """The words, gains, presence and rows ``[L, N]`` of the rows' nodes and of the ``detected`` ones.
+    """The words, gains, presence and rows ``[L, N]`` of the rows' and the ``detected`` nodes.
 
     The codewords of the messages ``taken [P, L]`` get a node that is nobody's to own.
     """

@@ -10,7 +10,8 @@ from torch import Tensor
 from uura_torch.list_search.scores import Score
 
 UNDETECTED = 3e-4
-"""The weight of "the user goes on in a way that no search follows", where a perfect fit weighs 1."""
+"""The weight of "the user goes on in a way that no search follows", where a perfect fit weighs
+1."""
 OWNS_FIRST = 0.01
 """A path whose first node is less likely to be free than this can only hide under it."""
 _HIDDEN_AT_FIRST = 2.0
@@ -27,7 +28,7 @@ _CLEAR_NODE = 0.4
 
 
 def stands_out(gain_over_noise: Tensor, num_antennas: float) -> Tensor:
-    """The probability that a node is a user's, from its estimated gain over that estimate's noise."""
+    """The probability that a node is a user's, from its gain over the noise that it meets."""
     return (_SLOPE * (gain_over_noise * num_antennas**0.5 - _STANDS_OUT)).sigmoid()
 
 

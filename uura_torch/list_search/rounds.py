@@ -25,7 +25,8 @@ class Attempt(NamedTuple):
 
 ATTEMPTS = (Attempt(500), Attempt(4000), Attempt(24000), Attempt(24000, 4.0), Attempt(24000, 8.0))
 """A round that finds too little is followed by the next of these, if there is one."""
-_MOST_ROUNDS = 32
+_MOST_WORK, _LEAST_WORK = 160_000, 4000
+"""The most that the widths of all rounds add up to, and the least that one round counts as."""
 _UNSEEN_RIVALS = 3.0
 """Beyond a few, each user who is left has a true path that the search lacks, and whose nodes a
 wrong one may have taken. It adds this to the odds against every path."""
@@ -41,6 +42,9 @@ LEAST_LEFT = 0.4
 """The search ends once they make less of a message than this."""
 _PLAUSIBLE = 0.05
 """A decoder's own row is only taken without a search if it has this probability by itself."""
+_BESIDE_A_LOSS = 3.0
+"""Where a user stays unfound, paths need so much higher log-odds to be spared a search for
+rivals."""
 _GUESS = 5.0
 """Paths under these log-odds are guesses, and do not count as found when a crowd is sized."""
 
@@ -69,7 +73,7 @@ def _final_from(code: OuterCode) -> float:
 
 
 def plainly_right(code: OuterCode, indices: Tensor, chance: Tensor) -> tuple[Tensor, Tensor]:
-    """Which of a decoder's own rows ``indices [P, L]`` hold, and need no search; and their confidence.
+    """Which of a decoder's rows ``indices [P, L]`` hold and need no search; and how surely.
 
     ``chance [P]`` is the decoder's probability of each. However a row is wrong, the closing check
     tests it anew, and so raises its odds.
@@ -152,8 +156,10 @@ def find_messages(
     if known is not None:
         beliefs = _with_paths(graph, code, beliefs, known, beliefs.free_nodes(graph), 0.0)
     level, best, bounded = 0, float(beliefs.log_odds.sigmoid().sum()), False
-    for _ in range(_MOST_ROUNDS):
+    work = 0
+    while work < _MOST_WORK:
         width, caution = attempts[level]
+        work += max(width, _LEAST_WORK)
         free = beliefs.free_nodes(graph, caution)
         if users_left(graph.presence * free) < LEAST_LEFT:
             break
@@ -165,11 +171,16 @@ def find_messages(
             level, best = min(level, int(crowded)), expected
         elif not crowded or (level := level + 1) == len(attempts):
             break
-    if (doubtful := (beliefs.log_odds < _final_from(code)) & (beliefs.log_odds > 0)).any():
-        # A wrong version of a message may have taken its first nodes before the right one was found.
+    left = users_left(graph.presence * beliefs.free_nodes(graph))
+    doubtful = beliefs.log_odds < _final_from(code) + _BESIDE_A_LOSS * (left >= 1)
+    if (doubtful & (beliefs.log_odds > 0)).any():
+        # A wrong version of a message may have taken its first nodes before the right one was
+        # found.
         free = beliefs.where(~doubtful).free_nodes(graph)
         rivals = beam_search(graph, code, free, attempts[min(1, len(attempts) - 1)].width)[0]
         beliefs = _with_paths(graph, code, beliefs, rivals, free, 0.0)
+    # Each weighing takes the others' nodes, and who owns them, from the one before.
+    beliefs = _with_paths(graph, code, beliefs, beliefs.paths[:0], graph.presence, 0.0)
     if not len(beliefs.paths):
         return Found(beliefs.paths, beliefs.log_odds, beliefs.owned > 0.5, bounded)
     log_odds = final_log_odds(graph, code, beliefs, _unfindable_odds(graph, beliefs))

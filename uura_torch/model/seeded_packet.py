@@ -7,6 +7,7 @@ import hashlib
 from collections.abc import Sequence
 from itertools import pairwise
 
+import torch
 from torch import Tensor
 
 from uura_torch.model.messages import ERASED

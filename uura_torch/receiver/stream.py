@@ -273,7 +273,7 @@ class Stream:
     def _soft_outputs(
         self, progress: _Progress, estimate: Estimate, kept: Tensor
     ) -> dict[str, Callable[[], Tensor]]:
-        """Functions that give the soft fields of a :class:`Result`, for the rows that are ``kept``."""
+        """Functions that give the soft fields of a :class:`Result`, for the ``kept`` rows."""
         if (soft := estimate.soft) is None:
             return {}
         probabilities, widths = (
