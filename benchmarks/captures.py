@@ -15,7 +15,7 @@ from benchmarks.survey import in_parallel
 from uura_torch.cli.display import echo_table
 from uura_torch.evaluation.sweeps.intervals import frame_interval
 from uura_torch.frontend.radio import Radio
-from uura_torch.frontend.search import Search
+from uura_torch.frontend.search import FrameSearch
 from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.simulation import generator_for
 from uura_torch.simulation.capture import Capture, arrival
@@ -130,7 +130,9 @@ def _scrambled(split: str, index: int) -> dict[str, float]:
 def _idle(antennas: int, tone: tuple[float, float], seconds: float) -> dict[str, Any]:
     torch.set_num_threads(1)
     capture = Capture(round(seconds * _OFDM.sample_rate_hz), antennas, {}, antennas, tone)
-    search = Search(Radio(capture, _OFDM), SlotCodebooks(_scenario(1, 8).make_codebook()), _SLOTS)
+    search = FrameSearch(
+        Radio(capture, _OFDM), SlotCodebooks(_scenario(1, 8).make_codebook()), _SLOTS
+    )
     found = len(list(search.frames())) + len(search.cut)
     return {"antennas": antennas, "tone": tone[0], "frames": found, "probes": len(search.bursts)}
 

@@ -103,9 +103,8 @@ def _draw(rows: list[dict], path: Path) -> None:
         own = [row for row in rows if row["line"] == name]
         places = [OVERHEADS.index(row["check_bits"]) for row in own]
         axes.plot(places, [row["p_e"] for row in own], style, label=name)
-        axes.fill_between(
-            places, *([row[end] for row in own] for end in ("low", "high")), alpha=0.2
-        )
+        low, high = ([row[end] for row in own] for end in ("low", "high"))
+        axes.fill_between(places, low, high, alpha=0.2)
     axes.set_xticks(range(len(OVERHEADS)), [f"{n}\n{(PAYLOAD + n) // WIDTH}" for n in OVERHEADS])
     axes.set_yscale("symlog", linthresh=0.01)
     axes.set(xlabel="check bits, and sub-slots", ylabel="P_e = P_md + P_fa", ylim=(-0.001, 2.2))

@@ -8,9 +8,7 @@ import torch
 from torch import Tensor
 
 from uura_torch import load_checkpoint
-from uura_torch.layers import Receiver
-from uura_torch.layers.receiver.beams import BeamForecaster
-from uura_torch.layers.receiver.link import Link
+from uura_torch.layers import BeamForecaster, Link, Receiver
 
 
 def _untrained_link(layer: Any) -> None:
@@ -66,7 +64,7 @@ def _independent_antennas(layer: Any) -> None:
 
 
 def _no_aliases(layer: Any) -> None:
-    layer.unaliased = lambda window, modes, clutter, tracks, fixed: tracks
+    layer.unaliased = lambda window, modes, clutter, tracks: tracks
 
 
 PARTS: dict[str, Callable[[Any], None]] = {

@@ -25,8 +25,8 @@ from benchmarks.survey import lines
 from uura_torch import Scenario, save_frame, simulate
 from uura_torch.cli.display import echo_table
 from uura_torch.evaluation.sweeps.intervals import frame_interval
-from uura_torch.io.channels import read_channels
 from uura_torch.simulation import generator_for
+from uura_torch.simulation.channel_file import read_channels
 
 ROOT = Path(__file__).resolve().parent.parent
 STANDARD = {"num_antennas": 50, "rho": 1, "channel_uses": 3200, "message_bits": 100}
@@ -114,12 +114,16 @@ def _decoder(source: Path, name: str) -> Iterator[Decode]:
 def _compared(
     setting: Setting, count: int, purpose: str, path: Path, decoders: list[tuple[Decode, int]]
 ) -> dict[str, Any]:
-    """Each decoder comes with its check bits, which change neither the channels nor the noise."""
+    """Each decoder comes with its check bits, which change neither the channels nor the SNR."""
     runs: list[list[dict[str, float]]] = [[] for _ in decoders]
     for index in range(count):
         for number, (decode, check_bits) in enumerate(decoders):
             if not number or check_bits != decoders[0][1]:
-                scenario = replace(setting.scenario, check_bits=check_bits)
+                level: dict[str, Any] = {
+                    "ebn0_db": None,
+                    "snr_db": setting.scenario.reference_snr_db,
+                }
+                scenario = replace(setting.scenario, check_bits=check_bits, **level)
                 frame = simulate(scenario, generator_for(purpose, 0, index), setting.channels)
                 save_frame(path, frame, overwrite=True)
             runs[number].append(decode(path, setting.known_count))

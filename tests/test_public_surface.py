@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import uura_torch as ut
-from uura_torch.receiver import options, registry
+from uura_torch.api import options, registry
 from uura_torch.support.moved import MOVED
 
 HOMES_IN_THE_FIRST_RELEASE = {
@@ -30,6 +30,8 @@ def test_exported_names_are_still_in_their_first_modules(module, names):
 def test_each_old_path_is_the_module_that_it_became():
     for old, new in MOVED.items():
         assert importlib.import_module(f"uura_torch.{old}").__name__ == f"uura_torch.{new}"
+    moved_with_its_package = importlib.import_module("uura_torch.layers.receiver.link")
+    assert moved_with_its_package.Link is ut.layers.Link
 
 
 @pytest.mark.parametrize("decoder", registry.DECODERS)

@@ -15,11 +15,13 @@ CHECKPOINTS = Path(__file__).resolve().parent.parent / "checkpoints"
 
 @click.command()
 @click.argument(
-    "name", type=click.Choice(["detector", "decoder", "printed", "learned", "receiver"])
+    "name",
+    type=click.Choice(["detector", "decoder", "printed", "channel_model", "learned", "receiver"]),
 )
 @click.option("--out", default="runs/rebuild", show_default=True, help="Folder for the runs.")
 def rebuild(name: str, out: str) -> None:
     """Train configs/train/NAME.yaml and replace checkpoints/NAME.safetensors with the result."""
+    name = "channel_model" if name == "learned" else name
     run, start = Path(out, name), time.perf_counter()
     train(load_train_config(name, [f"out={run}"]))
     for made, shipped in (("model.safetensors", name), (FIRST_STAGE, f"{name}_first_stage")):

@@ -9,6 +9,11 @@ from uura_torch.support.version import __version__ as __version__
 _moved.install()
 
 if TYPE_CHECKING:
+    from uura_torch.api.decoding import Stream as Stream
+    from uura_torch.api.decoding import decode as decode
+    from uura_torch.api.decoding import detect as detect
+    from uura_torch.api.listening import Message as Message
+    from uura_torch.api.listening import listen as listen
     from uura_torch.decoders.result import Result as Result
     from uura_torch.errors import ConvergenceWarning as ConvergenceWarning
     from uura_torch.errors import InputError as InputError
@@ -40,18 +45,13 @@ if TYPE_CHECKING:
     from uura_torch.model.tree_code import TreeCode as TreeCode
     from uura_torch.model.waveform import Ofdm as Ofdm
     from uura_torch.model.waveform import encode as encode
-    from uura_torch.receiver.api import Stream as Stream
-    from uura_torch.receiver.api import decode as decode
-    from uura_torch.receiver.api import detect as detect
-    from uura_torch.receiver.listening import Message as Message
-    from uura_torch.receiver.listening import listen as listen
     from uura_torch.simulation import Scenario as Scenario
     from uura_torch.simulation import simulate as simulate
 
 # Names load on first use, so that `uura --help` does not wait for torch.
 _EXPORTS = {
-    "receiver.api": ("Stream", "decode", "detect"),
-    "receiver.listening": ("Message", "listen"),
+    "api.decoding": ("Stream", "decode", "detect"),
+    "api.listening": ("Message", "listen"),
     "model.packet": ("Packet",),
     "model.codebook": ("Codebook", "DenseCodebook", "DFTCodebook"),
     "errors": (
@@ -91,7 +91,7 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in _SUBMODULES or name in _moved.MOVED:
+    if name in _SUBMODULES or name in (*_moved.MOVED, "api"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -74,7 +74,7 @@ def test_a_crowd_whose_channels_change_is_not_taken_for_a_static_one(draw, field
 
 
 def test_a_light_load_does_not_pay_for_the_static_search(draw, monkeypatch):
-    monkeypatch.setattr("uura_torch.decoders.tracking.static.backend.search", None)
+    monkeypatch.setattr("uura_torch.decoders.static_search.backend.search", None)
     frame = draw(
         num_active=20, num_antennas=16, codeword_length=200, rho=0.9, snr_db=7, num_slots=4
     )

@@ -6,11 +6,11 @@ import pytest
 import torch
 
 import uura_torch as ut
-from uura_torch.decoders.tracking.static import backend, cancelling, rounds
-from uura_torch.decoders.tracking.static.chains import Chains, as_complex
-from uura_torch.decoders.tracking.static.crossing import uncrossed
-from uura_torch.layers.receiver.window import Slot
+from uura_torch.decoders.static_search import backend, cancelling, rounds
+from uura_torch.decoders.static_search.chains import Chains, as_complex
+from uura_torch.decoders.static_search.crossing import uncrossed
 from uura_torch.model.frame_format import spread_levels
+from uura_torch.network.window import Slot
 
 STATIC = {"num_antennas": 16, "rho": 1, "slot_bits": [12] * 4, "slot_lengths": [200] * 4}
 

@@ -4,11 +4,11 @@ import torch
 from torch.testing import assert_close
 
 import uura_torch as ut
-from uura_torch.benchmark.baseline import numpy_coordinate_descent
 from uura_torch.detectors.counting import find_active
 from uura_torch.detectors.ml import MLDetector
-from uura_torch.layers.skipping import solve_skipping
+from uura_torch.detectors.skipping import solve_skipping
 from uura_torch.maths.likelihood import objective, observe, statistics
+from uura_torch.timing.baseline import numpy_coordinate_descent
 from uura_torch.training.losses import count_misses
 
 

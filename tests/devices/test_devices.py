@@ -6,10 +6,10 @@ import torch
 from lightning.fabric.utilities import move_data_to_device
 
 import uura_torch as ut
-from uura_torch.receiver import registry
+from uura_torch.api import registry
 from uura_torch.simulation import transmit
 from uura_torch.training import LearnedModule, UnrolledModule, load_train_config
-from uura_torch.training.data import draw_batch, draw_lesson
+from uura_torch.training.data import draw_batch, draw_channel_batch
 from uura_torch.training.sources import ChannelSource
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -121,7 +121,7 @@ def test_a_training_step_and_its_validation_run_on_the_device(gpu, name, grid):
     learned = config.channel_model is not None
     module = (LearnedModule if learned else UnrolledModule)(config)
     groups = draw_batch(config, "validation", 0)
-    batch = draw_lesson(ChannelSource(config), 0, True) if learned else groups
+    batch = draw_channel_batch(ChannelSource(config), 0, True) if learned else groups
     with gpu:
         module.to(gpu.device)
         loss = module.training_step(move_data_to_device(batch, gpu.device), 0)

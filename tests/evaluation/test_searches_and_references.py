@@ -9,7 +9,7 @@ from uura_torch.evaluation import lone_user_ebn0_db, lone_user_error, tracking_g
 from uura_torch.evaluation.sweeps.config import EvaluateConfig, Search
 from uura_torch.evaluation.sweeps.intervals import frame_interval
 from uura_torch.evaluation.sweeps.search import crossing_row, walk
-from uura_torch.evaluation.sweeps.stopping import Cell
+from uura_torch.evaluation.sweeps.stopping import Tally
 
 STATIC = {"num_active": 4, "num_antennas": 16, "codeword_length": 24, "num_bits": 6}
 STATIC |= {"num_slots": 3, "rho": 1}
@@ -95,7 +95,7 @@ ERRORS = {
 def test_stopping_early_costs_little_bias(kind):
     random, config, stopped, whole = np.random.default_rng(0), EvaluateConfig(), [], []
     for _ in range(600):
-        errors, cell = ERRORS[kind](random), Cell(config)
+        errors, cell = ERRORS[kind](random), Tally(config)
         for frame, count in enumerate(errors):
             if not cell.count(frame, {"errors": count, "messages": 50}):
                 break

@@ -7,7 +7,7 @@ import scipy.io
 import torch
 
 import uura_torch as ut
-from uura_torch.io.channels import read_channels
+from uura_torch.simulation.channel_file import read_channels
 from uura_torch.training import load_train_config, train
 from uura_torch.training.sources import ChannelSource
 

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import uura_torch as ut
 from uura_torch.simulation import generator_for
 from uura_torch.simulation.power import path_gain_db
-from uura_torch.simulation.seeds import PURPOSES
+from uura_torch.support.seeds import PURPOSES
 
 
 def lag_one(channels):

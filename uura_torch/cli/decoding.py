@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from uura_torch.api.options import describe_options
 from uura_torch.cli.arguments import (
     a_path,
     force_option,
@@ -15,7 +16,6 @@ from uura_torch.cli.arguments import (
     parse_settings,
 )
 from uura_torch.errors import InputError, SignalWarning
-from uura_torch.receiver.options import describe_options
 from uura_torch.support.notices import collect, notify
 from uura_torch.support.paths import as_path
 
@@ -49,7 +49,7 @@ def _heading(frame: "Frame", number: int, count: int) -> list[str]:
     "--decoder",
     default="paper",
     show_default=True,
-    help="paper, unrolled, tracking, learned, spatial, separate or coupled.",
+    help="paper, unrolled, learned, spatial, separate or coupled.",
 )
 @click.option("--num-active", type=int, help="The number of users [default: estimated].")
 @click.option("--checkpoint", help="A model.safetensors file, for unrolled or learned.")
@@ -96,12 +96,12 @@ def decode(
 
     Several recordings are one array's antennas. KEY=VALUE sets the decoder's options.
     """
+    from uura_torch.api import decoding
+    from uura_torch.api.registry import decoder_options
     from uura_torch.cli.messages import echo_messages, messages_json
     from uura_torch.frontend.loading import load_frames
     from uura_torch.io import save_result
     from uura_torch.io.results import check_result_path
-    from uura_torch.receiver import api
-    from uura_torch.receiver.registry import decoder_options
 
     more = [
         each for each in settings if "=" not in each and ("." in each or as_path(each).is_file())
@@ -155,7 +155,7 @@ def decode(
         explained = any(len(frames) == 1 or cause.start == frame.start for cause in causes)
         with collect() if explained else nullcontext():
             heard = frame.y, frame.codebook, frame.noise_var
-            results.append(api.decode(*heard, grid=frame.grid, progress=True, **known))
+            results.append(decoding.decode(*heard, grid=frame.grid, progress=True, **known))
         echo_messages(frame, results[-1], form, partial, as_json)
     if output is not None:
         saved = results[0] if len(results) == 1 else results

@@ -10,11 +10,11 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from uura_torch.api.decoding import Stream
 from uura_torch.cli.display import echo_table, score_line
 from uura_torch.decoders.result import Result
 from uura_torch.io.atomic import atomic_path, check_target
 from uura_torch.model.messages import ERASED, score
-from uura_torch.receiver.api import Stream
 from uura_torch.simulation import Scenario, SimulatedFrame, generator_for, simulate
 from uura_torch.support.checks import as_choice
 

@@ -57,7 +57,8 @@ def encode(
     import torch
 
     from uura_torch.io.annotations import Description, stated_packet
-    from uura_torch.io.stored_codebooks import default_codebook, load_codebook
+    from uura_torch.io.named_codebooks import default_codebook
+    from uura_torch.io.stored_codebooks import load_codebook
     from uura_torch.io.waveforms import save_waveform
     from uura_torch.model import scrambling, waveform
     from uura_torch.model.grid import as_grid

@@ -41,9 +41,11 @@ def _evaluation_command(config: Any, out: str) -> str:
     scenario = config.corners()[0]
     changes = {k: v for k, v in asdict(scenario).items() if v != getattr(Scenario(), k)}
     solver = config.channel_model is None and config.receiver is None
-    trained, fixed = ("unrolled", "paper") if solver else ("learned", "tracking")
+    trained, fixed = ("unrolled", "paper") if solver else ("learned", "learned")
     checkpoint = str(Path(out, "model.safetensors"))
-    decoders = [fixed, {"name": trained, "options": {"checkpoint": checkpoint}}]
+    decoders: list[Any] = [fixed, {"name": trained, "options": {"checkpoint": checkpoint}}]
+    if not solver:
+        decoders[0] = {"name": fixed, "label": "shipped"}
     settings: dict[str, Any] = {"scenario": changes, "decoders": decoders}
     if config.codebook is not None:
         books = {"learned": str(_product(config, out)), "gaussian": "gaussian"}
@@ -131,7 +133,7 @@ def benchmark(settings: tuple[str, ...]) -> None:
     Sections: detectors and decoders (the default), batches, grid, gradient, scaling, memory,
     search, stream, listen, profile, workers, or all. Keys: repeats=N, threads=N, out=DIR.
     """
-    from uura_torch.benchmark import run_benchmark
+    from uura_torch.timing import run_benchmark
 
     keys = parse_settings([item for item in settings if "=" in item], ("repeats", "threads", "out"))
     for title, rows in run_benchmark([item for item in settings if "=" not in item], **keys):

@@ -41,8 +41,8 @@ def simulate(
     from uura_torch import simulation
     from uura_torch.io import save_frame
     from uura_torch.io.atomic import check_target
-    from uura_torch.io.channels import read_channels
     from uura_torch.io.config import build
+    from uura_torch.simulation.channel_file import read_channels
 
     # The file may also be given as out=FILE, anywhere among the settings.
     fields = parse_settings(

@@ -50,6 +50,7 @@ def listen(
     import threading
     from fractions import Fraction
 
+    from uura_torch.api.listening import Listening
     from uura_torch.cli.live import Session, stopping
     from uura_torch.errors import Interrupted
     from uura_torch.frontend.live.follower import Follower
@@ -60,7 +61,6 @@ def listen(
     from uura_torch.io.formats.raw import raw_type
     from uura_torch.io.live import live_samples
     from uura_torch.model.slot_codebooks import SlotCodebooks
-    from uura_torch.receiver.listening import Listening
     from uura_torch.support import limits
     from uura_torch.support.checks import as_count, as_number, as_positive
 

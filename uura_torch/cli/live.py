@@ -14,13 +14,13 @@ from typing import Any
 
 import click
 
-from uura_torch.frontend.live.follower import Follower, Run
+from uura_torch.api.listening import Listening, Message
+from uura_torch.frontend.live.follower import Follower, Stretch
 from uura_torch.io.agreement import Agreement
-from uura_torch.layers.receiver.streaming import WINDOW
 from uura_torch.model.messages import bit_strings
 from uura_torch.model.payload import from_bits
 from uura_torch.model.scrambling import unscramble
-from uura_torch.receiver.listening import Listening, Message
+from uura_torch.streaming.slider import WINDOW
 
 _REPORT_SECONDS = 10.0
 
@@ -113,7 +113,7 @@ class Session:
                 f"the output failed ({error.strerror}); the last messages:\n{line}", err=True
             )
 
-    def _hear(self, run: Run, listening: Listening) -> None:
+    def _hear(self, run: Stretch, listening: Listening) -> None:
         starts, count = deque[float](maxlen=self.agreed.num_slots + WINDOW), 0
 
         def write(messages: list[Message]) -> None:

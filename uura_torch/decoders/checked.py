@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 
 from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot
-from uura_torch.decoders.packet_faults import search_bounded, wrong_packet
-from uura_torch.decoders.separation import too_close
 from uura_torch.detectors.counting import significance
+from uura_torch.diagnostics.packets import search_bounded, wrong_packet
+from uura_torch.diagnostics.separation import too_close
 from uura_torch.errors import StitchingWarning, UuraWarning
 from uura_torch.list_search.from_rows import Checked, Detected, Stitched, checked_messages
 from uura_torch.list_search.graph import stands_out

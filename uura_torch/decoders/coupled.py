@@ -9,7 +9,7 @@ from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, nothing
 from uura_torch.detectors.counting import strongest
 from uura_torch.detectors.ml import MLDetector
 from uura_torch.errors import ConvergenceWarning, InputError, UuraWarning
-from uura_torch.list_search.beam import Paths
+from uura_torch.list_search.beam import Prefixes
 from uura_torch.model.tree_code import PAPER_PARITY, TreeCode
 from uura_torch.support.checks import as_choice, as_count, as_positive
 
@@ -21,7 +21,7 @@ class Tree(NamedTuple):
     """The partial messages that satisfy every check so far."""
 
     code: TreeCode
-    paths: Paths
+    paths: Prefixes
     log_gain_sum: Tensor
     notices: tuple[UuraWarning, ...]
 
@@ -66,7 +66,7 @@ class CoupledDecoder(Decoder[Tree]):
     def step(self, state: Tree | None, slot: SubSlot) -> tuple[Tree, Report]:
         if state is None:
             code = TreeCode(slot.codebook.num_bits, self.parity)
-            state = Tree(code, Paths.empty(code, slot.y.device), slot.y.real.new_zeros(1), ())
+            state = Tree(code, Prefixes.empty(code, slot.y.device), slot.y.real.new_zeros(1), ())
         code, paths, log_gain_sum, notices = state
         if (position := paths.indices.shape[1]) == len(code.parity):
             raise InputError(f"the tree code has only {position} sub-blocks; set parity to match y")

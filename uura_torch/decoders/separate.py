@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot, nothing_yet
-from uura_torch.decoders.separation import MISS_SCORE, gain_scores, separation_notices
+from uura_torch.decoders.gain_scores import MISS_SCORE, gain_scores
 from uura_torch.detectors.counting import find_active, refit, strongest
 from uura_torch.detectors.ml import MLDetector
+from uura_torch.diagnostics.separation import separation_notices
 from uura_torch.maths.matching import best_match, match_probability, nearest_class, take
 from uura_torch.model.messages import ERASED
 from uura_torch.support.checks import as_choice

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from uura_torch.decoders.base import SubSlot
-from uura_torch.detectors.residual import Residual
+from uura_torch.detectors.residual import SlotResidual
 from uura_torch.maths.woodbury import forms
 from uura_torch.model.codebook import abs2
 
@@ -28,7 +28,7 @@ class Snapshots(NamedTuple):
     def of(cls, slot: SubSlot, gamma: Tensor) -> "Snapshots":
         """Those of the codewords that ``gamma`` holds, by LMMSE."""
         indices, codebook = gamma.nonzero()[:, 0], slot.codebook
-        residual, (shapes, shares) = Residual.under(gamma, slot.y, codebook), codebook.modes
+        residual, (shapes, shares) = SlotResidual.under(gamma, slot.y, codebook), codebook.modes
         words = codebook.columns(indices) * shapes[0, :, None].to(slot.y)
         if codebook.correlation is None:
             expected = forms(residual.inverse, codebook)[indices]

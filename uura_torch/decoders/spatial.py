@@ -7,10 +7,10 @@ from torch import Tensor
 
 from uura_torch.decoders.array_covariance import snapshot_covariance
 from uura_torch.decoders.base import Decoder, Estimate, Report, SubSlot
-from uura_torch.decoders.separation import doubt_notices
 from uura_torch.decoders.snapshots import Snapshots
 from uura_torch.detectors.counting import FALSE_ALARMS, idle_quantile, strongest
 from uura_torch.detectors.ml import quick_detection
+from uura_torch.diagnostics.separation import doubt_notices
 from uura_torch.maths.geometry import expm, logm, running_centre
 from uura_torch.maths.inverse import log_determinant, whiten
 from uura_torch.maths.matching import best_match, match_probability, take

@@ -44,7 +44,7 @@ class _Points(NamedTuple):
     """``[B, 1]``: what steps in single coordinates would have gained before the last step."""
 
 
-class Outcome(NamedTuple):
+class BatchFit(NamedTuple):
     """γ ``[B, N]``, and which rows have converged. The others are starts for Newton's method."""
 
     gamma: Tensor
@@ -99,7 +99,7 @@ def _step(points: _Points, codebook: Codebook, count: int, closed: bool) -> tupl
 
 def solve_together(
     observation: Observation, start: Tensor, closed: bool, tolerance: float, max_steps: int
-) -> Outcome:
+) -> BatchFit:
     """Step from ``start [B, N]`` until each row converges. If ``closed``, no codeword may join."""
     codebook, samples, _ = observation
     gamma, ceiling = start.clone(), observation.gain_ceiling()[:, None]
@@ -118,7 +118,7 @@ def solve_together(
             gamma[points.rows[done]], converged[points.rows[done]] = points.gamma[done], True
             going = (~done).nonzero()[:, 0]
             if len(going) == 0:
-                return Outcome(gamma, converged)
+                return BatchFit(gamma, converged)
             points = map_tensors(lambda field, going=going: field[going], points)
     gamma[points.rows] = points.previous.where(points.left < _NEAR, start[points.rows])
-    return Outcome(gamma, converged)
+    return BatchFit(gamma, converged)

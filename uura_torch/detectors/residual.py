@@ -41,7 +41,7 @@ class SpatialResidual(NamedTuple):
         return float(total_energy(self.rows)) / self.rows.shape[-1]
 
 
-class Residual(NamedTuple):
+class SlotResidual(NamedTuple):
     """Ψ⁻¹ for the activity vector ``gamma``, and F."""
 
     gamma: Tensor
@@ -51,13 +51,13 @@ class Residual(NamedTuple):
     """How many rows' worth of F probably comes from users just short of being clear."""
 
     @classmethod
-    def under(cls, gamma: Tensor, y: Tensor, codebook: Codebook) -> "Residual":
+    def under(cls, gamma: Tensor, y: Tensor, codebook: Codebook) -> "SlotResidual":
         """The residual of ``y [n0, M]`` under exactly this γ."""
         inverse = precision(gamma, codebook)
         return cls(gamma, inverse, inverse @ y)
 
     @classmethod
-    def beside_clear(cls, gamma: Tensor, y: Tensor, codebook: Codebook) -> "Residual":
+    def beside_clear(cls, gamma: Tensor, y: Tensor, codebook: Codebook) -> "SlotResidual":
         """The residual under those entries of γ that an idle codeword rarely reaches."""
         share = explained_share(gamma, codebook)
         level = idle_quantile(y.shape[-1], _FALSE_ALARMS / codebook.size)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from uura_torch.detectors.counting import idle_quantile
 from uura_torch.detectors.ml import quick_detection
-from uura_torch.detectors.residual import Residual
+from uura_torch.detectors.residual import SlotResidual
 from uura_torch.detectors.whitening import Whitening, refitted
 from uura_torch.maths.woodbury import forms
 from uura_torch.model.codebook import Codebook, DFTCodebook
@@ -77,10 +77,10 @@ def fit_channels(y: Tensor, codebook: Codebook, grid: ResourceGrid) -> ChannelFi
         # A detection under a provisional R need not converge.
         with collect():
             gamma = quick_detection(white, selective, _ENTRY_DEVIATIONS, gamma)
-        residual = Residual.beside_clear(gamma, white, selective)
+        residual = SlotResidual.beside_clear(gamma, white, selective)
         for step in range(_STEPS if residual.gamma.any() else 0):
             if step:
-                residual = Residual.under(gamma, white, selective)
+                residual = SlotResidual.under(gamma, white, selective)
             gamma, inverse, filtered, _ = residual
             assert isinstance(inverse, Tensor)
             both = torch.stack([inverse, filtered @ filtered.mH / y.shape[-1]])

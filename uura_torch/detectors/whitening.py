@@ -13,7 +13,8 @@ from scipy import special
 from torch import Tensor
 
 from uura_torch.detectors.ml import quick_detection
-from uura_torch.detectors.residual import Residual, SpatialResidual
+from uura_torch.detectors.residual import SlotResidual, SpatialResidual
+from uura_torch.maths.random_matrices import marchenko_pastur_edge
 from uura_torch.model.codebook import Codebook, abs2, total_energy
 
 # A departure counts from this many standard deviations, and for the level also from this factor.
@@ -72,7 +73,7 @@ class _Factors(NamedTuple):
 
 
 def _edge(num_antennas: int, freedom: float) -> float:
-    return _EDGE_MARGIN * (1 + math.sqrt(num_antennas / freedom)) ** 2
+    return _EDGE_MARGIN * marchenko_pastur_edge(num_antennas, freedom)
 
 
 def _factors(rows: Tensor, freedom: float, vectors: bool = True) -> _Factors:
@@ -146,7 +147,7 @@ def is_white(residual: SpatialResidual) -> bool:
 
 
 def refitted(
-    whitening: Whitening, y: Tensor, residual: Residual, may_fall: bool = True
+    whitening: Whitening, y: Tensor, residual: SlotResidual, may_fall: bool = True
 ) -> Whitening:
     """The whitening that the unwhitened ``y`` asks for, with the users of ``residual``."""
     rows, freedom, _ = SpatialResidual.of(residual.inverse, residual.inverse @ y)
@@ -178,7 +179,7 @@ def learn_whitening(
     ``gamma`` was detected under ``whitening``. Returns both as they fit ``y [n0, M]``.
     """
     for count in range(_MAX_ROUNDS):
-        residual = Residual.beside_clear(gamma, whitening.apply(y), codebook)
+        residual = SlotResidual.beside_clear(gamma, whitening.apply(y), codebook)
         departure = _departure(
             residual.spatial, residual.undetected, whitening.peak / whitening.level
         )

@@ -1,8 +1,5 @@
 """Error rates by simulation, beside what analysis predicts."""
 
-import importlib
-from typing import Any
-
 from uura_torch.evaluation.references.analytic import (
     collision_probability,
     detection_error,
@@ -20,7 +17,7 @@ from uura_torch.evaluation.rivals.pilots import pilot_scheme
 from uura_torch.evaluation.sweeps.intervals import frame_interval, paired_interval
 from uura_torch.evaluation.sweeps.run import evaluate
 from uura_torch.evaluation.sweeps.schemes import Scheme
-from uura_torch.support.moved import MOVED
+from uura_torch.support.moved import forwarding
 
 __all__ = [
     "LadderDesign",
@@ -44,8 +41,5 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    """The modules that release 0.1 had here."""
-    if f"evaluation.{name}" in MOVED:
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+# The modules that the first release had here.
+__getattr__ = forwarding(__name__, {})

@@ -50,7 +50,7 @@ def _limit(num_antennas: int) -> float:
     return float(stats.chi2.isf(_FALSE_ALARMS, num_antennas**2))
 
 
-class Window(NamedTuple):
+class ActivityWindow(NamedTuple):
     """A stretch of up to a frame's length. Places are samples of the piece."""
 
     start: int
@@ -139,7 +139,7 @@ class Activity:
         cells = slice(max(start, 0) // self._cell, max(math.ceil(end / self._cell), 0))
         self._live[cells], self._excess[cells], self._power[cells] = 0, 0, 0
 
-    def likeliest(self) -> Window | None:
+    def likeliest(self) -> ActivityWindow | None:
         """The window that stands out most, or else the loudest, or None if all are ruled out."""
         if not (eligible := self._combed(self._live) > len(self._teeth) / 2).any():
             return None
@@ -156,6 +156,6 @@ class Activity:
         pair = min(pair, max(len(by_slot) - 2, 0))
         rows = self._values[cells[self._live[cells] > 0]].flatten(0, 1)
         start = best * self._cell
-        return Window(
+        return ActivityWindow(
             start, start + int(self._begins[pair]), bool(outstanding.any()), rows.mH @ rows
         )

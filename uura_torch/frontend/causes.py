@@ -1,6 +1,5 @@
 """Why a recording's signal shows no codewords: each usual cause is undone in turn, and tried."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -22,8 +21,9 @@ from uura_torch.frontend.alignment import (
 from uura_torch.frontend.evidence import Excerpt, beams_of
 from uura_torch.frontend.misread import misreadings
 from uura_torch.frontend.radio import Radio
-from uura_torch.frontend.search import Search
+from uura_torch.frontend.search import FrameSearch
 from uura_torch.frontend.spectrum import Loudest, loudest
+from uura_torch.maths.random_matrices import marchenko_pastur_edge
 from uura_torch.model.codebook import abs2
 from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.support.notices import collect
@@ -49,7 +49,7 @@ _NONE_FITS = (
 def _comes_from_somewhere(y: Tensor) -> bool:
     """Whether the antennas of ``y [L, n0, M]`` agree more than noise does."""
     rows = torch.nn.functional.normalize(y.flatten(0, 1).to(torch.complex128), dim=0, eps=1e-300)
-    edge = (1 + math.sqrt(rows.shape[1] / len(rows))) ** 2
+    edge = marchenko_pastur_edge(rows.shape[1], len(rows))
     return bool(torch.linalg.matrix_norm(rows, 2) ** 2 > 1.25 * edge)
 
 
@@ -86,10 +86,10 @@ class Inquiry:
     def _frames(self, count: int) -> int:
         return self.radio.recorded(count * self.length)
 
-    def search(self) -> Search:
+    def search(self) -> FrameSearch:
         """A search of the recording as it was described."""
         offset = None if self.offset_hz is None else self.offset_hz / self._spacing
-        return Search(self.radio, self.codebooks, self.num_slots, offset)
+        return FrameSearch(self.radio, self.codebooks, self.num_slots, offset)
 
     def _excerpt(self, start: int, slots: int, offset: float, margin: int = 0) -> Excerpt:
         """The beams of the frame at ``start``, which lies ``margin`` samples into them."""
@@ -154,7 +154,7 @@ class Inquiry:
         # An offset that was given may be the mistake, unless it lies beyond any search.
         known = self._offset if abs(self._offset) > 0.5 else None
         bursts, efforts = (1, QUICK) if quick else (2, THOROUGH)
-        search = Search(radio, self.codebooks, self.num_slots, known, bursts, efforts)
+        search = FrameSearch(radio, self.codebooks, self.num_slots, known, bursts, efforts)
         found = next(search.frames(max(first, 0), last), None)
         return found or next(iter(search.cut), None), search.bursts
 

@@ -12,7 +12,7 @@ from uura_torch.frontend.causes import Inquiry
 from uura_torch.frontend.misread import wrong_sign
 from uura_torch.frontend.radio import Radio, rate_ratio
 from uura_torch.frontend.runs import separated
-from uura_torch.frontend.search import Search
+from uura_torch.frontend.search import FrameSearch
 from uura_torch.io.annotations import LAYOUT, Description, frame_spans, layout_of
 from uura_torch.io.formats.samples import mended
 from uura_torch.io.formats.streams import Recording
@@ -187,7 +187,9 @@ class _Cutter:
         y = radio.demodulate(frame.start, frame.num_slots, offset_hz, min(ofdm.prefix) // 2)
         return Cut(y.flatten(0, 1).numpy(), frame.start, offset_hz)
 
-    def _reported(self, way: Inquiry, search: Search, frames: list[Alignment]) -> list[Alignment]:
+    def _reported(
+        self, way: Inquiry, search: FrameSearch, frames: list[Alignment]
+    ) -> list[Alignment]:
         """The frames, without what follows lost samples, which is the rest of the one before."""
         kept, torn, reach = [], list[int](), 2 * way.radio.recorded(way.length)
         for frame in frames:
@@ -215,7 +217,7 @@ class _Cutter:
         return []
 
 
-def _remarks(way: Inquiry, search: Search, frames: list[Alignment]) -> Iterator[UuraWarning]:
+def _remarks(way: Inquiry, search: FrameSearch, frames: list[Alignment]) -> Iterator[UuraWarning]:
     for frame in search.cut:
         yield UuraWarning(
             f"the recording holds only part of the frame at about sample {frame.start}, which is "

@@ -11,7 +11,7 @@ from torch import Tensor
 from uura_torch.errors import ModelWarning
 from uura_torch.frontend.alignment import Alignment
 from uura_torch.frontend.radio import Radio
-from uura_torch.frontend.search import MOST_SLOTS, Search
+from uura_torch.frontend.search import MOST_SLOTS, FrameSearch
 from uura_torch.support.notices import notify
 
 _CHANGED, _CLEARLY = 0.15, 4.0
@@ -76,7 +76,7 @@ def _regrouped(radio: Radio, run: list[Alignment], first: int, length: int) -> l
     ]
 
 
-def _cut(search: Search, run: list[Alignment]) -> list[Alignment]:
+def _cut(search: FrameSearch, run: list[Alignment]) -> list[Alignment]:
     radio, stated, total = search.radio, search.num_slots, sum(frame.num_slots for frame in run)
     if total < 4 or (stated and len(run) < 2 and not search.cut):
         return run
@@ -108,7 +108,7 @@ def _cut(search: Search, run: list[Alignment]) -> list[Alignment]:
     return run if stated or not loop else _regrouped(radio, run, 0, loop)
 
 
-def separated(search: Search, frames: list[Alignment]) -> list[Alignment]:
+def separated(search: FrameSearch, frames: list[Alignment]) -> list[Alignment]:
     """The frames that a search found, with each run of touching ones cut where it should be."""
     if not search.codebooks.shared:
         return frames

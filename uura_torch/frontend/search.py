@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from torch import Tensor
 from torch.nn.functional import pad
 
-from uura_torch.frontend.activity import Activity, Floor, Window
+from uura_torch.frontend.activity import Activity, ActivityWindow, Floor
 from uura_torch.frontend.alignment import THOROUGH, Aligner, Alignment, Effort
 from uura_torch.frontend.evidence import Excerpt, beams_of
 from uura_torch.frontend.radio import Radio
@@ -22,7 +22,7 @@ _PIECE_WINDOWS, _PIECE_FRAMES, _OVERLAP_FRAMES = 24, 6, 3
 
 
 @dataclass
-class Search:
+class FrameSearch:
     """A search and what it has met. Its places count the recording's own samples."""
 
     radio: Radio
@@ -113,7 +113,7 @@ class Search:
             activity.rule_out(window.start, window.start + length)
 
     def _frame_at(
-        self, samples: Tensor, window: Window, taken: list[tuple[int, int]]
+        self, samples: Tensor, window: ActivityWindow, taken: list[tuple[int, int]]
     ) -> Alignment | None:
         ofdm = self.radio.ofdm
         beams = samples @ beams_of(window.covariance, ofdm.grid.size).to(samples)

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from uura_torch.errors import InputError
 from uura_torch.io.annotations import LAYOUT, REQUIRED, Description, layout_of, stated_packet
+from uura_torch.io.named_codebooks import default_codebook
 from uura_torch.io.opening import is_ours, stored_grid
 from uura_torch.io.readers import is_sigmf, read_variables
-from uura_torch.io.stored_codebooks import codebook_file, default_codebook, load_codebook
+from uura_torch.io.stored_codebooks import codebook_file, load_codebook
 from uura_torch.model.codebook import Codebook
 from uura_torch.model.grid import as_grid
 from uura_torch.model.packet import Packet

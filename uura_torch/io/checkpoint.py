@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -15,19 +15,27 @@ import torch
 from torch import Tensor, nn
 
 from uura_torch.errors import InputError
+from uura_torch.forecasting.channel_model import (
+    BeamChannelModel,
+    ChannelArchitecture,
+    ChannelModel,
+    build_channel_model,
+)
+from uura_torch.forecasting.soft_decoder import LearnedDecoder
 from uura_torch.io.atomic import atomic_path
+from uura_torch.io.own_parts import check_same_classes, check_same_parts
 from uura_torch.io.versions import FORMAT_VERSIONS, check_version
-from uura_torch.layers.channel_model import BeamChannelModel, ChannelArchitecture, ChannelModel
 from uura_torch.layers.custom import (
     CHANNEL_MODEL,
+    STEPS,
     Custom,
-    build_channel_model,
-    check_custom,
     steps_of,
 )
-from uura_torch.layers.learned import LearnedDecoder
-from uura_torch.layers.receiver.network import Receiver, ReceiverArchitecture
 from uura_torch.layers.unrolled import Architecture, UnrolledSolver
+from uura_torch.network.features.feature_set import FeatureSet
+from uura_torch.network.parts import FEATURES, ROLES, Parts, check_parts
+from uura_torch.network.receiver import Receiver, ReceiverArchitecture
+from uura_torch.network.transfer import PLACES
 from uura_torch.support import limits
 from uura_torch.support.paths import as_path
 from uura_torch.support.shipped import locate, shipped_files
@@ -35,6 +43,8 @@ from uura_torch.support.shipped import locate, shipped_files
 _FORMAT = "uura_torch.unrolled"
 _RECEIVER = "receiver"
 _CHANNEL = f"{CHANNEL_MODEL}."
+ALL_ROLES = tuple(dict.fromkeys((*STEPS, CHANNEL_MODEL, *ROLES)))
+"""What ``custom`` can replace, in a solver, a channel model or a receiver."""
 RANGE_KEYS = ("num_antennas", "codeword_length", "num_bits", "num_active", "snr_db")
 
 
@@ -79,10 +89,12 @@ def _digest(weights: Mapping[str, Tensor], architecture: str) -> str:
     return digest.hexdigest()
 
 
-def _described(checkpoint: Checkpoint) -> tuple[dict[str, Tensor], dict[str, Any], dict[str, str]]:
+def _described(checkpoint: Checkpoint) -> tuple[dict[str, Tensor], dict[str, Any], dict[str, Any]]:
     """The weights, the architecture, and the names of the user's own classes."""
     if (receiver := checkpoint.receiver) is not None:
-        return receiver.state_dict(), {_RECEIVER: asdict(receiver.architecture)}, receiver.custom
+        form = {"width": receiver.architecture.width, "depth": receiver.architecture.depth}
+        named = {**form, "features": list(receiver.feature_names)}
+        return receiver.state_dict(), {_RECEIVER: named}, receiver.custom
     solver, model = checkpoint.layers(), checkpoint.channel_model
     state, forms, custom = solver.state_dict(), asdict(solver.architecture), dict(solver.custom)
     if model is not None:
@@ -106,6 +118,23 @@ def _holding(model: Any) -> Checkpoint:
     return as_checkpoint(model)
 
 
+def _check_restorable(
+    checkpoint: Checkpoint, custom: Mapping[str, Any], stored: StoredWeights
+) -> None:
+    """Refuse a model of which loading would build another class, outside the ``custom`` parts."""
+    if (receiver := checkpoint.receiver) is not None:
+        own = [f"layer.{place}" for role in PLACES if role in custom for place in PLACES[role][1]]
+        with torch.random.fork_rng(devices=[]):
+            check_same_classes(receiver, Receiver(ReceiverArchitecture(width=1)), own)
+    else:
+        solver = checkpoint.layers()
+        own = [f"layers.{n}.{role}" for n in range(len(solver.layers)) for role in custom]
+        with torch.random.fork_rng(devices=[]):
+            check_same_classes(solver, UnrolledSolver(solver.architecture), own)
+    if not custom:
+        _build(stored, {})
+
+
 def save_checkpoint(
     path: Any, model: Any, config: Mapping[str, Any] | None = None, overwrite: bool = False
 ) -> None:
@@ -127,14 +156,13 @@ def save_checkpoint(
         "sha256": _digest(weights, architecture),
     }
     data = safetensors.torch.save(weights, notes)
-    if not custom:
-        try:
-            _build(StoredWeights(data, str(path)), {})
-        except InputError as error:
-            raise InputError(
-                f"{path} is not written, since it would not load. A part of your own must be "
-                f"given to the module as custom={{…}}. ({error})"
-            ) from error
+    try:
+        _check_restorable(checkpoint, custom, StoredWeights(data, str(path)))
+    except InputError as error:
+        raise InputError(
+            f"{path} is not written, since it would not load as it is. A part of your own must be "
+            f"a class that is given to the module as custom={{…}}. ({error})"
+        ) from error
     with atomic_path(as_path(path), overwrite) as temporary:
         temporary.write_bytes(data)
 
@@ -153,13 +181,28 @@ def read_weights(name: Any) -> StoredWeights:
     return StoredWeights(path.read_bytes(), str(path))
 
 
-def load_checkpoint(name: Any, custom: Custom | None = None) -> Checkpoint:
+def load_checkpoint(name: Any, custom: Parts | None = None) -> Checkpoint:
     """Load a file, a run folder's model or a shipped checkpoint.
 
     A file names the classes of your own that it was trained with, and never imports them: pass
-    them as ``custom``, as to ``train``.
+    them as ``custom``, as to ``train``. A receiver's weights are frozen until you call its
+    ``train()`` or its ``loss``; those of other modules until you call ``requires_grad_()``.
     """
-    return _build(read_weights(name), check_custom(custom))
+    return _build(read_weights(name), check_parts(custom, ALL_ROLES))
+
+
+def own_roles(name: Any) -> list[str]:
+    """The roles of ``custom`` that a checkpoint needs; none if the file is damaged."""
+    try:
+        return list(json.loads(_notes(read_weights(name))["architecture"]).get("custom", ()))
+    except (LookupError, ValueError, AttributeError):
+        return []
+
+
+def _notes(stored: StoredWeights) -> dict[str, str]:
+    """The metadata in the header of a safetensors file."""
+    header = stored.data[8 : 8 + int.from_bytes(stored.data[:8], "little")]
+    return json.loads(header).get("__metadata__") or {}
 
 
 def as_checkpoint(given: Any) -> Checkpoint:
@@ -178,16 +221,19 @@ def _shared(stored: StoredWeights) -> Checkpoint:
     return _build(stored, {})
 
 
-def _models(
-    forms: dict[str, Any], weights: dict[str, Tensor], custom: Mapping[str, Callable[[], nn.Module]]
-) -> Checkpoint:
+def _as_stored(custom: Parts, named: Mapping[str, Any]) -> Parts:
+    """``custom`` with only the features that a file uses, since training may have left some out."""
+    if FEATURES not in custom:
+        return custom
+    own = FeatureSet(own=custom[FEATURES]).own
+    if missing := [name for name in named.get(FEATURES, ()) if name not in own]:
+        raise InputError(f"it was trained with the feature(s) {', '.join(missing)} of your own")
+    return {**custom, FEATURES: [own[name] for name in named.get(FEATURES, ())]}
+
+
+def _models(forms: dict[str, Any], weights: dict[str, Tensor], custom: Parts) -> Checkpoint:
     named, detector = forms.pop("custom", {}), forms.pop("detector", "ml")
-    if set(named) != set(custom):
-        needed = ", ".join(f"{role!r}: {name}" for role, name in named.items())
-        raise InputError(
-            f"it was trained with custom={{{needed}}}; load it by "
-            "uura_torch.load_checkpoint(path, custom=…) with just those classes"
-        )
+    check_same_parts(named, custom)
     form = forms.pop(CHANNEL_MODEL, None)
     model = build_channel_model(form and ChannelArchitecture(**form), custom)
     if model is not None:
@@ -196,10 +242,16 @@ def _models(
     if _RECEIVER in forms:
         # Building its layers draws their weights from torch's global generator.
         with torch.random.fork_rng(devices=[]):
-            receiver = Receiver(ReceiverArchitecture(**forms[_RECEIVER]), custom)
+            receiver = Receiver(ReceiverArchitecture(**forms[_RECEIVER]), _as_stored(custom, named))
+        check_same_parts(named, receiver.custom, built=True)
         _load(receiver, weights, custom)
-        return Checkpoint(receiver=receiver)
+        return Checkpoint(receiver=receiver.frozen_until_trained())
     solver = UnrolledSolver(Architecture(**forms), steps_of(custom))
+    built = {
+        **solver.custom,
+        **({CHANNEL_MODEL: type(model).__name__} if CHANNEL_MODEL in custom else {}),
+    }
+    check_same_parts(named, built, built=True)
     _load(solver, weights, custom, assign=True)
     return Checkpoint(solver, channel_model=model, detector=detector)
 
@@ -217,11 +269,10 @@ def _load(
     module.requires_grad_(False).eval()
 
 
-def _build(stored: StoredWeights, custom: Mapping[str, Callable[[], nn.Module]]) -> Checkpoint:
+def _build(stored: StoredWeights, custom: Parts) -> Checkpoint:
     try:
         weights = {name: x.clone() for name, x in safetensors.torch.load(stored.data).items()}
-        header = stored.data[8 : 8 + int.from_bytes(stored.data[:8], "little")]
-        notes = json.loads(header).get("__metadata__") or {}
+        notes = _notes(stored)
         if notes.get("format") != _FORMAT:
             raise InputError("it is not a checkpoint of this library")
         check_version("checkpoint", notes["format_version"])

@@ -21,10 +21,10 @@ from omegaconf.errors import OmegaConfBaseException
 from torch import Tensor
 
 from uura_torch.errors import InputError
+from uura_torch.io.named_codebooks import is_matrix, name_of_codebook
 from uura_torch.io.schemas import frozen, mutable
 from uura_torch.io.versions import check_version
 from uura_torch.model.grid import ResourceGrid
-from uura_torch.simulation.codebooks import is_matrix, name_of_codebook
 from uura_torch.support.checks import as_choice
 from uura_torch.support.paths import as_path
 from uura_torch.support.shipped import locate

@@ -1,6 +1,5 @@
 """A received frame, and saving one as .npz."""
 
-import importlib
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +16,7 @@ from uura_torch.model.grid import ResourceGrid, as_grid
 from uura_torch.model.packet import Packet
 from uura_torch.model.signals import as_sub_slots
 from uura_torch.model.slot_codebooks import SlotCodebooks
+from uura_torch.support.moved import forwarding
 from uura_torch.support.paths import as_path
 
 
@@ -82,8 +82,5 @@ def save_frame(path: str | os.PathLike[str], frame: Any, overwrite: bool = False
         np.savez(temporary, format_version=version, **stored)
 
 
-def __getattr__(name: str) -> Any:
-    """Loading may search a recording, so it is the front end's. Its first home stays valid."""
-    if name in ("load_frame", "load_frames"):
-        return getattr(importlib.import_module("uura_torch.frontend.loading"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+# Loading may search a recording, so it is the front end's. Its first home stays valid.
+__getattr__ = forwarding(__name__, {"frontend.loading": ["load_frame", "load_frames"]})

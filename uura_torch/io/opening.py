@@ -13,8 +13,9 @@ from uura_torch.io.formats.raw import read_raw, type_of
 from uura_torch.io.formats.sigmf import list_sigmf
 from uura_torch.io.formats.streams import DATA, META, Recording
 from uura_torch.io.formats.wav import is_wav
+from uura_torch.io.named_codebooks import default_codebook
 from uura_torch.io.readers import check_readable, is_sigmf, read_variables
-from uura_torch.io.stored_codebooks import codebook_file, default_codebook, find_codebooks
+from uura_torch.io.stored_codebooks import codebook_file, find_codebooks
 from uura_torch.io.variables import Variables
 from uura_torch.io.variables import reading as parsing
 from uura_torch.io.versions import check_version

@@ -12,9 +12,8 @@ from uura_torch.io.atomic import atomic_path
 from uura_torch.io.readers import read_variables
 from uura_torch.io.variables import Variables
 from uura_torch.model.codebook import Codebook, DFTCodebook
-from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.slot_codebooks import SlotCodebooks
-from uura_torch.support.checks import as_count, as_integers
+from uura_torch.support.checks import as_integers
 
 CODEBOOK_FILE = "codebook.npz"
 
@@ -127,17 +126,3 @@ def load_codebook(path: Path, size: int | None = None) -> Codebook:
     if not codebooks.shared:
         raise InputError(f"{path} has a codebook for each sub-slot, but one for all is needed")
     return codebooks[0]
-
-
-def default_codebook(grid: ResourceGrid, size: int | None) -> Codebook:
-    """The shuffled DFT rows that devices and a receiver share unless they are given others."""
-    from uura_torch.simulation import Scenario
-
-    size = as_count("--codebook-size", 4096 if size is None else size, 2)
-    if size.bit_count() != 1:
-        raise InputError(f"--codebook-size must be a power of two, got {size}")
-    scenario = Scenario(
-        grid=grid, codebook="shuffled_dft", num_active=0, num_bits=size.bit_length() - 1
-    )
-    codebook: Codebook = scenario.make_codebook()
-    return codebook

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from torch import nn
 
 from uura_torch.errors import InputError
-from uura_torch.layers.channel_model import BeamChannelModel, ChannelArchitecture, ChannelModel
 from uura_torch.support.checks import as_choice
 
 STEPS = ("gradient_step", "soft_threshold", "stitching_prox", "dual_update")
@@ -30,12 +29,3 @@ def check_custom(custom: Custom | None, roles: tuple[str, ...] = (*STEPS, CHANNE
 def steps_of(custom: Custom) -> Custom:
     """Those entries that replace a step."""
     return {role: build for role, build in custom.items() if role in STEPS}
-
-
-def build_channel_model(form: ChannelArchitecture | None, custom: Custom) -> ChannelModel | None:
-    """The user's channel model, or else ours if there is a ``form`` for it."""
-    if CHANNEL_MODEL not in custom:
-        return None if form is None else BeamChannelModel(form)
-    if not isinstance(model := custom[CHANNEL_MODEL](), ChannelModel):
-        raise InputError("a custom channel_model must derive from uura_torch.layers.ChannelModel")
-    return model

@@ -26,7 +26,7 @@ _FAIRNESS = 0.5
 """How far a path is ranked against the best with its first node, so that each keeps a share."""
 
 
-class Paths(NamedTuple):
+class Prefixes(NamedTuple):
     """P partial messages that pass every check so far."""
 
     indices: Tensor
@@ -35,7 +35,7 @@ class Paths(NamedTuple):
     """``[P, S]``: the state of the outer code."""
 
     @classmethod
-    def empty(cls, code: OuterCode, device: torch.device) -> "Paths":
+    def empty(cls, code: OuterCode, device: torch.device) -> "Prefixes":
         """The one path of no codewords."""
         state = code.start(device)
         return cls(state.new_zeros(1, 0), state)
@@ -62,10 +62,12 @@ class Paths(NamedTuple):
         places = offsets + torch.arange(len(parents), device=words.device)
         return parents, order.index_select(0, places), truncated
 
-    def extended(self, code: OuterCode, parents: Tensor, words: Tensor) -> "Paths":
+    def extended(self, code: OuterCode, parents: Tensor, words: Tensor) -> "Prefixes":
         """The paths in the rows ``parents``, each followed by its entry of ``words``."""
         state = code.advanced(self.state.index_select(0, parents), words, self.indices.shape[1])
-        return Paths(torch.cat([self.indices.index_select(0, parents), words[:, None]], 1), state)
+        return Prefixes(
+            torch.cat([self.indices.index_select(0, parents), words[:, None]], 1), state
+        )
 
 
 def _step_weights(
@@ -103,7 +105,7 @@ def beam_search(graph: Graph, code: OuterCode, free: Tensor, width: int) -> tupl
     """
     (num_slots, count), device = graph.words.shape, graph.words.device
     width = max(min(width, _MOST_PAIRS // count), 1)
-    paths, members = Paths.empty(code, device), graph.words.new_zeros(1, 0)
+    paths, members = Prefixes.empty(code, device), graph.words.new_zeros(1, 0)
     memories = [score.start(1) for score in graph.scores]
     # A path's log weight is ``level``, and ``shares`` says how much of that each score gives.
     level, shares = free.new_zeros(1), free.new_full((len(memories), 1), 1 / len(memories))

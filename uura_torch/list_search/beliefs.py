@@ -162,7 +162,9 @@ def final_log_odds(graph: Graph, code: OuterCode, beliefs: Beliefs, unfindable: 
     place, rival = (overlaps > min(1, paths.shape[1] - 2)).nonzero().T
     # Two messages that both hold although they collide are no rivals.
     place, rival = place[log_odds[rival] < 0], rival[log_odds[rival] < 0]
-    of_rivals = _Steps(*(field[:, rival] for field in steps[:3]), steps.bonus)
+    of_rivals = _Steps(
+        steps.fit[:, rival], steps.hidden[:, rival], steps.others[:, rival], steps.bonus
+    )
     released = free[winners[place]].where(shared[place, rival], free[rival])
     rival_odds = _log_odds(of_rivals, released, unfindable[rival]).clamp(max=80).exp()
     against = torch.zeros_like(log_odds).index_add(0, winners[place], rival_odds)

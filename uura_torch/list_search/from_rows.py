@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from uura_torch.list_search.graph import LEAST_PRESENCE, Graph, stands_out
 from uura_torch.list_search.rounds import ATTEMPTS, Attempt, find_messages, plainly_right, unlike
-from uura_torch.list_search.scores import GainScore, LinkScore, Score
+from uura_torch.list_search.scores import GainScore, LinkScore, PathScore
 from uura_torch.model.outer_code import OuterCode
 
 _MOST_NODES = 2048
@@ -113,7 +113,7 @@ def checked_messages(
     if starts is not None:
         presence[0] *= pad(starts[~plain].float(), (0, 1), value=1)[holders[0]]
     noise = presence.new_tensor([each.noise for each in detected])
-    scores: list[Score] = [GainScore(gains, noise, num_antennas, presence)]
+    scores: list[PathScore] = [GainScore(gains, noise, num_antennas, presence)]
     if len(rest.indices):
         scores.append(LinkScore(_links(rest, holders, presence), presence))
     shelter = torch.stack([torch.isin(*each) for each in zip(words, taken.T, strict=True)])

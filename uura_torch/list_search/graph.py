@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from uura_torch.list_search.scores import Score
+from uura_torch.list_search.scores import PathScore
 
 UNDETECTED = 3e-4
 """The weight of "the user goes on in a way that no search follows", where a perfect fit weighs
@@ -55,7 +55,7 @@ class Graph:
     """The messages that were found before this search."""
     sizes: Sequence[int]
     """The number of codewords in each sub-slot's codebook."""
-    scores: Sequence[Score]
+    scores: Sequence[PathScore]
     """Rival models of how a user goes on. A path's likelihood is the mean of theirs."""
 
     @cached_property

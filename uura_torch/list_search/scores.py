@@ -15,7 +15,7 @@ _UNSCORED = 2e-3
 """The weight of a link that the network did not score."""
 
 
-class Score(ABC):
+class PathScore(ABC):
     """A model of how a user goes on. A path's *memory* is its row of a tensor ``[P, C]``."""
 
     @abstractmethod
@@ -31,7 +31,7 @@ class Score(ABC):
         """The memory once each path has taken its node, which it owns with this probability."""
 
 
-class GainScore(Score):
+class GainScore(PathScore):
     """The paper's log-Euclidean distance between a node's gain and the path's running centre.
 
     ``gains [L, N]`` are at a transmit power of 1, and ``noise [L]`` is the variance of what
@@ -65,7 +65,7 @@ class GainScore(Score):
         )
 
 
-class LinkScore(Score):
+class LinkScore(PathScore):
     """A decoder's own probabilities ``links [L - 1, N, N]`` that one node follows another."""
 
     def __init__(self, links: Tensor, presence: Tensor) -> None:
@@ -86,7 +86,7 @@ class LinkScore(Score):
         return torch.stack([nodes.to(owned), owned], 1)
 
 
-class NoScore(Score):
+class NoScore(PathScore):
     """Every node that is present fits, so the check bits alone do the stitching."""
 
     def __init__(self, presence: Tensor) -> None:

@@ -37,7 +37,7 @@ def _constant(gamma: Tensor) -> bool:
     return not (gamma.requires_grad or traced())
 
 
-class Modes(NamedTuple):
+class FadingModes(NamedTuple):
     """The eigenvectors of the channels' correlation within a sub-slot, strongest first."""
 
     shapes: Tensor
@@ -45,10 +45,10 @@ class Modes(NamedTuple):
     shares: Tensor
     """``[R]``: the share of a user's power that each carries."""
 
-    def leading(self, least_share: float, most: int) -> "Modes":
+    def leading(self, least_share: float, most: int) -> "FadingModes":
         """The first mode and those above ``least_share``, at most ``most`` in all."""
         count = min(max(int((self.shares > least_share).sum()), 1), most)
-        return Modes(self.shapes[:count], self.shares[:count])
+        return FadingModes(self.shapes[:count], self.shares[:count])
 
 
 class Codebook(ABC):
@@ -116,11 +116,11 @@ class Codebook(ABC):
         return self
 
     @cached_property
-    def modes(self) -> Modes:
+    def modes(self) -> FadingModes:
         """Flat fading has a single, constant mode."""
         with torch.inference_mode(False):
             ones = torch.ones(1, self.length, dtype=torch.complex128)
-            return Modes(ones, torch.ones(1, dtype=torch.float64))
+            return FadingModes(ones, torch.ones(1, dtype=torch.float64))
 
     @abstractmethod
     def covariance(self, gamma: Tensor) -> Tensor:

@@ -81,7 +81,7 @@ def _spread_db(users: int, antennas: int, uses: int, bits: int) -> float:
 def design_frame(
     num_active: int, num_antennas: int, channel_uses: int, message_bits: int, seed: int = 0
 ) -> FrameFormat:
-    """A format for ``tracking`` on slow fading at low energy. It has no parity bits.
+    """A format for ``learned`` on slow fading at low energy. It has no parity bits.
 
     The message is split evenly into the fewest sub-blocks of at most 17 bits. Channel uses are
     split evenly too, and power goes by the bits, with a mean of 1. The static search finds users

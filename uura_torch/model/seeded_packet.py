@@ -6,6 +6,7 @@ Devices implement this from docs/formats.md, so it can never change.
 import hashlib
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,7 +51,7 @@ def crc_bits_of(bits: Sequence[int], width: int) -> list[int]:
     return _bits(crc(_number(bits), len(bits), width), width)
 
 
-def _first_state(width: int, cell: int) -> "hashlib._VarLenHash":
+def _first_state(width: int, cell: int) -> Any:
     return hashlib.shake_128(b"uura packet" + bytes([width]) + cell.to_bytes(4, "big"))
 
 

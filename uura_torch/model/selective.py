@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from uura_torch.model.codebook import Codebook, Modes
+from uura_torch.model.codebook import Codebook, FadingModes
 
 
 class SelectiveCodebook(Codebook):
@@ -26,10 +26,10 @@ class SelectiveCodebook(Codebook):
         return self._flat
 
     @cached_property
-    def modes(self) -> Modes:
+    def modes(self) -> FadingModes:
         values, vectors = torch.linalg.eigh(self.correlation.detach().to(torch.complex128))
         shapes = vectors.flip(1).mT * self.length**0.5
-        return Modes(shapes.contiguous(), values.flip(0).clamp(min=0) / self.length)
+        return FadingModes(shapes.contiguous(), values.flip(0).clamp(min=0) / self.length)
 
     def over(self, flat: Codebook) -> "SelectiveCodebook":
         """Another codebook under the same correlation."""

@@ -16,7 +16,7 @@ from uura_torch.simulation.impairments import draw_clocks
 from uura_torch.simulation.power import budget_gains, draw_gains
 from uura_torch.simulation.sampling import Sampling
 from uura_torch.simulation.scenario import Scenario
-from uura_torch.simulation.seeds import generator_for
+from uura_torch.support.seeds import generator_for
 
 _NOISE_BLOCK = 2**13
 

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from uura_torch.errors import InputError
-from uura_torch.model.codebook import Codebook
-from uura_torch.model.frame_format import FrameFormat, design_frame, dft_codebooks
-from uura_torch.model.grid import ResourceGrid, as_grid
-from uura_torch.model.packet import Packet
-from uura_torch.model.tree_code import TreeCode
-from uura_torch.simulation.codebooks import (
+from uura_torch.io.named_codebooks import (
     DRAWN,
     drawn_codebook,
     name_of_codebook,
     own_codebook,
     remember,
 )
+from uura_torch.model.codebook import Codebook
+from uura_torch.model.frame_format import FrameFormat, design_frame, dft_codebooks
+from uura_torch.model.grid import ResourceGrid, as_grid
+from uura_torch.model.packet import Packet
+from uura_torch.model.tree_code import TreeCode
 from uura_torch.simulation.panel import as_panel
 from uura_torch.support import limits
 from uura_torch.support.checks import (

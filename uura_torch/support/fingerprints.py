@@ -25,7 +25,20 @@ from uura_torch.support.notices import notify
 from uura_torch.support.shipped import shipped_files
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_FIGURE_SOURCES = ("model", "maths", "layers", "detectors", "decoders", "receiver", "simulation")
+_FIGURE_SOURCES = (
+    "model",
+    "maths",
+    "list_search",
+    "layers",
+    "forecasting",
+    "detectors",
+    "network",
+    "streaming",
+    "diagnostics",
+    "decoders",
+    "api",
+    "simulation",
+)
 _LOCKS = type(threading.Lock()), type(threading.RLock())
 _BOOKKEEPING = {
     *("__doc__", "__firstlineno__", "__slotnames__", "_abc_impl", "__warningregistry__"),

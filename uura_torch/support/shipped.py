@@ -9,11 +9,14 @@ from uura_torch.support.paths import as_path
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries a copy inside the package; a checkout has them at its top level.
 _ROOT = _PACKAGE / "_shipped" if (_PACKAGE / "_shipped").is_dir() else _PACKAGE.parent
+_EARLIER_NAMES = {"learned": "channel_model", "learned_first_stage": "channel_model_first_stage"}
+"""Of the channel model's checkpoints and recipe. The decoder ``learned`` does not use those."""
 
 
 def shipped_files(folder: str, suffix: str) -> dict[str, Path]:
     """The shipped files of one folder, by name."""
-    return {path.stem: path for path in sorted((_ROOT / folder).glob(f"*{suffix}"))}
+    files = {path.stem: path for path in sorted((_ROOT / folder).glob(f"*{suffix}"))}
+    return {old: files[new] for old, new in _EARLIER_NAMES.items() if new in files} | files
 
 
 def locate(kind: str, name: object, folder: str, suffix: str) -> Path:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from uura_torch.layers.channel_model import ChannelModel
-from uura_torch.layers.forecast import Forecast
+from uura_torch.forecasting.channel_model import ChannelModel
+from uura_torch.forecasting.forecast import Forecast
 from uura_torch.layers.state import map_tensors
 from uura_torch.model.codebook import abs2
 from uura_torch.training.snapshots import Sequences

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from uura_torch.errors import InputError
 from uura_torch.evaluation.sweeps.intervals import paired_interval
 from uura_torch.io.checkpoint import as_checkpoint
+from uura_torch.io.named_codebooks import drawn_codebook
 from uura_torch.model.codebook import abs2
 from uura_torch.model.messages import score
 from uura_torch.model.peaks import papr_db, peak_limited
 from uura_torch.simulation import SimulatedFrame, generator_for
-from uura_torch.simulation.codebooks import drawn_codebook
 from uura_torch.simulation.transmitter import noise_free, received
 from uura_torch.training.base import TrainingModule, cosine_rate
 from uura_torch.training.config import TrainConfig

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 
 from uura_torch.errors import InputError
+from uura_torch.forecasting.channel_model import ChannelArchitecture
 from uura_torch.io.checkpoint import RANGE_KEYS
 from uura_torch.io.config import blaming_invisible, build, load_settings
 from uura_torch.io.versions import FORMAT_VERSIONS
-from uura_torch.layers.channel_model import ChannelArchitecture
-from uura_torch.layers.receiver.network import ReceiverArchitecture
 from uura_torch.layers.unrolled import Architecture
+from uura_torch.network.receiver import ReceiverArchitecture
 from uura_torch.simulation import Scenario
 from uura_torch.simulation.power import largest_excess_db
 from uura_torch.support.checks import as_choice, as_count, as_number, as_positive
@@ -155,10 +155,10 @@ class TrainConfig:
             raise InputError("no gradient passes a converter, so leave out converter_bits")
 
     def _check_learned(self) -> None:
-        lessons = self.corners(self.channel_components())
-        if min(scenario.num_slots for scenario in lessons) < 3:
+        corners = self.corners(self.channel_components())
+        if min(scenario.num_slots for scenario in corners) < 3:
             raise InputError("a channel model needs num_slots of at least 3 to train on")
-        if min(scenario.num_active for scenario in lessons) < 2:
+        if min(scenario.num_active for scenario in corners) < 2:
             raise InputError("a channel model needs num_active of at least 2 to train on")
         if self.model.start != "zero":
             raise InputError("the layers of 'learned' start from zero: set model.start=zero")

@@ -7,8 +7,8 @@ that it has made, although the spectra that speak for them were fitted to those 
 import torch
 from torch import Tensor
 
-from uura_torch.layers.receiver.link import Links
-from uura_torch.layers.receiver.pairs import Pairs
+from uura_torch.network.features.pairs import Pairs
+from uura_torch.network.link import Links
 
 _NOISE = 2.0
 """In log-odds: how far the choice strays from the pairs that are most easily mistaken."""

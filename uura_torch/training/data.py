@@ -12,11 +12,11 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, IterableDataset
 
 from uura_torch.detectors.spectrum import fit_channels
-from uura_torch.layers.receiver.window import Slot
 from uura_torch.model.codebook import Codebook
 from uura_torch.model.grid import ResourceGrid, as_grid
 from uura_torch.model.outer_code import OuterCode
 from uura_torch.model.packet import Packet
+from uura_torch.network.window import Slot
 from uura_torch.simulation import generator_for, simulate
 from uura_torch.simulation.channels import draw_channels
 from uura_torch.simulation.power import draw_gains
@@ -66,8 +66,8 @@ class Group(NamedTuple):
             yield [Slot(x, book, power) for x, power in zip(y, powers, strict=True)], sent
 
 
-class Lesson(NamedTuple):
-    """One training batch of ``learned``. It has no frames while the channel model trains alone."""
+class ChannelBatch(NamedTuple):
+    """One training batch of a channel model. It has no frames while that trains alone."""
 
     sequences: list[Sequences]
     groups: list[Group]
@@ -115,7 +115,7 @@ def draw_batch(
     return [_draw_group(source, component, purpose, generator) for component in config.components()]
 
 
-def draw_lesson(source: ChannelSource, number: int, whole: bool) -> Lesson:
+def draw_channel_batch(source: ChannelSource, number: int, whole: bool) -> ChannelBatch:
     """The next few components of the channel mixture, and if ``whole``, of the frames' too."""
     config, parts = source.config, []
     generator, components = (
@@ -132,7 +132,7 @@ def draw_lesson(source: ChannelSource, number: int, whole: bool) -> Lesson:
         channels = channels if channels.ndim == 3 else channels.mean(1)
         parts.append(measure(channels, draw_gains(scenario, generator), generator))
     component = config.components()[number % len(config.components())]
-    return Lesson(
+    return ChannelBatch(
         joined(parts), [_draw_group(source, component, "training", generator)] if whole else []
     )
 
@@ -150,7 +150,9 @@ class _Batches(IterableDataset[Any]):
             if config.codebook is not None:
                 yield Draw(self.purpose, number)
             elif config.channel_model is not None and self.purpose == "training":
-                yield draw_lesson(self.source, number, number // stride >= config.channel_steps)
+                yield draw_channel_batch(
+                    self.source, number, number // stride >= config.channel_steps
+                )
             else:
                 yield draw_batch(config, self.purpose, number, self.source)
 

@@ -5,17 +5,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from uura_torch.layers.channel_model import ChannelArchitecture, ChannelModel
-from uura_torch.layers.custom import Custom, build_channel_model, check_custom, steps_of
-from uura_torch.layers.learned import LearnedDecoder, SoftMessages
+from uura_torch.api.weights import shipped_receiver
+from uura_torch.forecasting.channel_model import (
+    ChannelArchitecture,
+    ChannelModel,
+    build_channel_model,
+)
+from uura_torch.forecasting.soft_decoder import LearnedDecoder, SoftMessages
+from uura_torch.layers.custom import Custom, check_custom, steps_of
 from uura_torch.layers.state import map_tensors
 from uura_torch.layers.unrolled import UnrolledSolver
 from uura_torch.model.messages import score
-from uura_torch.receiver.weights import shipped_receiver
 from uura_torch.training.base import TrainingModule, cosine_rate
 from uura_torch.training.channel_losses import channel_losses
 from uura_torch.training.config import TrainConfig
-from uura_torch.training.data import Group, Lesson
+from uura_torch.training.data import ChannelBatch, Group
 from uura_torch.training.losses import gamma_loss, support_loss
 
 
@@ -34,7 +38,7 @@ def message_loss(soft: SoftMessages, true_indices: Tensor) -> Tensor:
 
 
 class LearnedModule(TrainingModule):
-    """Trains ``self.decoder``. A training batch is a :class:`Lesson`."""
+    """Trains ``self.decoder``. A training batch is a :class:`ChannelBatch`."""
 
     def __init__(self, config: TrainConfig, custom: Custom | None = None) -> None:
         super().__init__(config)
@@ -67,7 +71,7 @@ class LearnedModule(TrainingModule):
             "stitching": message_loss(soft, group.true_indices),
         }
 
-    def training_step(self, batch: Lesson, batch_index: int) -> Tensor:
+    def training_step(self, batch: ChannelBatch, batch_index: int) -> Tensor:
         model, kind = self.decoder.channel_model, next(self.parameters()).dtype
         sizes = [part.trust.shape[1] for part in batch.sequences]
         terms: dict[str, Any] = {}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from uura_torch.decoders.base import SubSlot
-from uura_torch.decoders.gain import GainDecoder, paper_decoder
+from uura_torch.decoders.paper import GainDecoder, paper_decoder
 from uura_torch.layers.custom import Custom
 from uura_torch.layers.unrolled import UnrolledSolver
 from uura_torch.model.messages import score

@@ -8,20 +8,21 @@ from typing import Any
 
 import torch
 from pytorch_optimizer import SOAP
-from torch import Tensor
+from torch import Tensor, nn
 
 from uura_torch.evaluation.references.tracking_genie import seeded_rows
+from uura_torch.forecasting.channel_model import ChannelModel
 from uura_torch.io.checkpoint import as_checkpoint
-from uura_torch.layers.channel_model import ChannelModel
-from uura_torch.layers.custom import Custom
-from uura_torch.layers.devices import on_device
-from uura_torch.layers.receiver import losses
-from uura_torch.layers.receiver.network import LONGEST, Receiver, Stage, with_truth
-from uura_torch.layers.receiver.sliding import Rows, Trail
-from uura_torch.layers.receiver.streaming import Slider
-from uura_torch.layers.receiver.window import Slot
 from uura_torch.model.messages import score
+from uura_torch.network import losses, thresholds
+from uura_torch.network.layer import Stage
+from uura_torch.network.parts import Parts
+from uura_torch.network.receiver import Receiver, with_truth
+from uura_torch.network.sliding import Rows, Trail
+from uura_torch.network.window import Slot
 from uura_torch.simulation import generator_for
+from uura_torch.streaming.slider import Slider
+from uura_torch.support.devices import on_device
 from uura_torch.training.base import TrainingModule, cosine_rate
 from uura_torch.training.config import TrainConfig
 from uura_torch.training.crossings import crossed
@@ -31,12 +32,13 @@ _DEPTHS = (3, 5, 9)
 """Frames are cut short at these in turn, since the late layers of a hopeless one teach little."""
 _CROSSED = (0, 0.1, 0, 0.3)
 """The shares of the tracks that half of a frame's layers cross on purpose, in turn."""
-_DETECTED, _ADVISED, _STREAMED = 7, 11, 13
-"""Every so many frames also train the detection, get a channel model's advice, and are streamed."""
+_DETECTED, _WITH_MODEL, _STREAMED = 7, 11, 13
+"""Every so many frames also train the detection, get a channel model's evidence, and are
+streamed."""
 _DETECTION_RATE = 10
 """The detection's few parameters get one update a step, at this many times the rate."""
 _TOGETHER, _LARGEST_GRADIENT = 2, 20.0
-"""The lessons of one update, and the norm at which their gradient is clipped."""
+"""The examples of one update, and the norm at which their gradient is clipped."""
 SHOWN_LAYERS = 12
 """Validation stops after so many layers."""
 
@@ -46,46 +48,66 @@ def list_error(rows: Rows, sent: Tensor) -> float:
     return score(rows.indices[rows.confidence > 0.5], sent).p_e
 
 
-def _compact(lesson: losses.Lesson) -> losses.Lesson:
-    pairs = lesson.pairs
+def _compact(example: losses.Example) -> losses.Example:
+    """The ``example`` with its features in half precision, so that more fit into memory."""
+    pairs = example.pairs
     pairs = pairs._replace(features=pairs.features.half(), nodes=pairs.nodes.half())
-    return lesson._replace(pairs=pairs)
+    return example._replace(pairs=pairs)
 
 
 class ReceiverModule(TrainingModule):
     """Trains ``self.receiver``. A batch is a list of :class:`Group`.
 
     A layer costs several times as much as an update of its small networks. So each step decodes its
-    frames once, labels what every layer proposed, and then rehearses such lessons.
+    frames once, labels what every layer proposed, and then replays such examples.
     """
 
-    def __init__(self, config: TrainConfig, custom: Custom | None = None) -> None:
+    def __init__(self, config: TrainConfig, custom: Parts | None = None) -> None:
         super().__init__(config)
         self.receiver = Receiver(config.receiver, custom)
         self.automatic_optimization = False
         self._errors: list[list[float]] = []
-        self._memory: deque[losses.Lesson] = deque(maxlen=config.memory)
+        self._memory: deque[losses.Example] = deque(maxlen=config.memory)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        """Many features nearly repeat each other, and SOAP's preconditioner undoes that."""
+        """Adam for the detection, and SOAP for the link and the beams.
+
+        Many features nearly repeat each other, and SOAP's preconditioner undoes that.
+        """
         layer = self.receiver.layer
         networks = [*layer.link.parameters(), *layer.beams.parameters()]
         soap = SOAP(networks, betas=(0.93, 0.99), weight_decay=0.005, precondition_frequency=30)
-        return [self.adam(layer.opening, layer.detect), soap]
+        others = [self._other_steps()] * bool(self._other_weights())
+        return [self.adam(layer.opening, layer.detect, *others), soap]
+
+    def _other_steps(self) -> nn.Module:
+        """The steps that no stored example reaches. Ours have no weights, but a user's may."""
+        layer = self.receiver.layer
+        return nn.ModuleList([layer.observe, layer.verify, layer.smooth])
+
+    def _other_weights(self) -> list[nn.Parameter]:
+        return [weight for weight in self._other_steps().parameters() if weight.requires_grad]
+
+    def _train_other_steps(self, stage: Stage, sent: Tensor) -> None:
+        """Leave on those steps the gradient of two whole layers, starting where ``stage`` did."""
+        first = self.receiver.layer(stage.window, stage.before)
+        both = first, self.receiver.layer(stage.window, first.state)
+        loss = torch.stack([self.receiver.stage_loss(each, sent) for each in both]).sum()
+        torch.autograd.backward(loss, inputs=self._other_weights())
 
     def _rate(self) -> float:
         return self.config.learning_rate * cosine_rate(self.global_step, self.config.steps)
 
     def rates(self) -> list[float]:
-        return [_DETECTION_RATE * self._rate()] * 2
+        return [_DETECTION_RATE * self._rate()] * 2 + [self._rate()] * bool(self._other_weights())
 
-    def _advisor(self, number: int) -> ChannelModel | None:
+    def _channel_model(self, number: int) -> ChannelModel | None:
         """The shipped channel model, so that the receiver learns what such a score is worth."""
-        model = as_checkpoint("learned").channel_model if number % _ADVISED == 0 else None
+        model = as_checkpoint("learned").channel_model if number % _WITH_MODEL == 0 else None
         return model and on_device(model, self.device)
 
     def _detection_loss(self, stages: Sequence[tuple[Stage, Tensor]]) -> Tensor:
-        """Of the frame's first layer, its opening included, and of its second."""
+        """The detection's loss in a frame's first layer, with its opening, and in its second."""
         layer, terms = self.receiver.layer, []
         for number, ((window, state, *_), sent) in enumerate(stages[:2]):
             state = state if number else layer.open(window, layer.blank(window))
@@ -95,9 +117,14 @@ class ReceiverModule(TrainingModule):
         return torch.stack(terms).sum()
 
     def _stages(self, slots: list[Slot], group: Group, number: int) -> Iterator[tuple[int, Stage]]:
-        """Arrivals that fit one window are decoded as a frame, whose users are then late."""
-        model = self._advisor(number)
-        if (group.turnover and len(slots) > LONGEST) or number % _STREAMED == _STREAMED - 1:
+        """The layers that frame ``number`` goes through, as a stream or as a whole frame.
+
+        Arrivals that fit one window are decoded as a frame, whose users are then late.
+        """
+        model = self._channel_model(number)
+        if (
+            group.turnover and len(slots) > thresholds.LONGEST_WINDOW
+        ) or number % _STREAMED == _STREAMED - 1:
             slider = Slider(self.receiver, group.grid, group.turnover, model)
             for slot in slots:
                 slider = slider.pushed(slot)
@@ -109,7 +136,7 @@ class ReceiverModule(TrainingModule):
 
     def _visit(
         self, slots: list[Slot], group: Group, sent: Tensor, number: int, generator: torch.Generator
-    ) -> list[losses.Lesson]:
+    ) -> list[losses.Example]:
         """Decode one frame. The detection's gradient is left on its parameters."""
         cross = partial(crossed, share=_CROSSED[number % len(_CROSSED)], generator=generator)
         hook = self.receiver.layer.link.register_forward_hook(
@@ -119,22 +146,25 @@ class ReceiverModule(TrainingModule):
         )
         with torch.no_grad(), hook:
             stages = list(with_truth(self._stages(slots, group, number), sent))
-            lessons = [_compact(losses.lesson(stage.proposal, own)) for stage, own in stages]
+            examples = [_compact(losses.labelled(stage.proposal, own)) for stage, own in stages]
+        if self._other_weights():
+            self._train_other_steps(*stages[0])
         if number % _DETECTED == 0:
             (loss := self._detection_loss(stages)).backward()
             self.log("loss/detection", loss.detach().to(self.dtype), batch_size=1)
-        return lessons
+        return examples
 
-    def _rehearse(
-        self, lessons: Sequence[losses.Lesson], optimizer: torch.optim.Optimizer
+    def _replay(
+        self, examples: Sequence[losses.Example], optimizer: torch.optim.Optimizer
     ) -> list[Tensor]:
+        """One update of the link and the beams on ``examples``. Gives each one's two losses."""
         layer, terms = self.receiver.layer, []
         optimizer.zero_grad()
-        for lesson in lessons:
+        for example in examples:
             # The count of unseen users is too noisy a label to shape the nodes that it reads.
             with layer.link.count.register_forward_pre_hook(lambda _, given: given[0].detach()):
-                links = losses.link_loss(layer.link(lesson.pairs), lesson).float()
-            beams = layer.beams.loss(*lesson.beams)
+                links = losses.link_loss(layer.link(example.pairs), example).float()
+            beams = layer.beams.loss(*example.beams)
             (links + beams).backward()
             terms.append(torch.stack([links, beams]).detach())
         parts = layer.link, layer.beams
@@ -145,12 +175,12 @@ class ReceiverModule(TrainingModule):
 
     def training_step(self, batch: list[Group], batch_index: int) -> None:
         optimizers: Any = self.optimizers()
-        # Lightning counts the detection's step. The rehearsals use their optimiser itself.
+        # Lightning counts the detection's step. The replays use their optimiser itself.
         counted, soap = optimizers[0], optimizers[1].optimizer
         counted.zero_grad()
         frames = [(slots, group, sent) for group in batch for slots, sent in group.frames()]
         # The stride lets every entry of the mixture meet every depth and every extra in turn.
-        periods = len(_DEPTHS), len(_CROSSED), _DETECTED, _ADVISED, _STREAMED
+        periods = len(_DEPTHS), len(_CROSSED), _DETECTED, _WITH_MODEL, _STREAMED
         numbered = enumerate(frames, self.global_step * (math.prod(periods) + 1))
         generator = generator_for("training", self.config.seed, self.global_step)
         fresh = [x for n, frame in numbered for x in self._visit(*frame, n, generator)]
@@ -158,10 +188,10 @@ class ReceiverModule(TrainingModule):
         self._memory.extend(fresh)
         count = len(fresh) * (self.config.rehearsals - 1)
         again = [known[n] for n in torch.randint(len(known), (count,), generator=generator)]
-        lessons, first_sight = [*fresh, *again], []
+        examples, first_sight = [*fresh, *again], []
         soap.param_groups[0]["lr"] = self._rate()
-        for part in torch.randperm(len(lessons), generator=generator).split(_TOGETHER):
-            terms = self._rehearse([lessons[n] for n in part], soap)
+        for part in torch.randperm(len(examples), generator=generator).split(_TOGETHER):
+            terms = self._replay([examples[n] for n in part], soap)
             first_sight += [x for n, x in zip(part, terms, strict=True) if n < len(fresh)]
         soap.zero_grad()
         counted.step()

@@ -20,12 +20,19 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
 from uura_torch.errors import InputError, Interrupted
-from uura_torch.io.checkpoint import Checkpoint, as_checkpoint, save_checkpoint
+from uura_torch.io.checkpoint import (
+    ALL_ROLES,
+    Checkpoint,
+    load_checkpoint,
+    own_roles,
+    save_checkpoint,
+)
 from uura_torch.io.config import build, plain
+from uura_torch.io.named_codebooks import DRAWN, digest_of, own_codebook
 from uura_torch.io.run_folder import CUSTOM_CODE, claim_folder
 from uura_torch.io.stored_codebooks import CODEBOOK_FILE, save_codebook
-from uura_torch.layers.custom import CHANNEL_MODEL, Custom, check_custom
-from uura_torch.simulation.codebooks import DRAWN, digest_of, own_codebook
+from uura_torch.layers.custom import CHANNEL_MODEL
+from uura_torch.network.parts import Parts, check_parts
 from uura_torch.support.fingerprints import fingerprint_or_warn, tensors_digest
 from uura_torch.support.memory import explained_memory
 from uura_torch.support.paths import as_path
@@ -152,16 +159,23 @@ def _saved_state(out: Path) -> Path | None:
     return path
 
 
-def _start_from(name: str, module: UnrolledModule | LearnedModule | ReceiverModule) -> None:
+def _start_from(
+    name: str, module: UnrolledModule | LearnedModule | ReceiverModule, custom: Parts
+) -> None:
     """Copy a checkpoint's receiver, or its layers and any channel model, into ``module``."""
-    loaded = as_checkpoint(name)
+    loaded = load_checkpoint(
+        name, {role: custom[role] for role in own_roles(name) if role in custom}
+    )
     pairs: list[tuple[torch.nn.Module, torch.nn.Module]]
-    if not isinstance(module, ReceiverModule):
-        pairs = [(module.solver, loaded.layers())]
-    elif loaded.receiver is None:
-        raise InputError(f"init={name} holds no receiver; the shipped one is init=receiver")
-    else:
-        pairs = [(module.receiver, loaded.receiver)]
+    if isinstance(module, ReceiverModule):
+        if loaded.receiver is None:
+            raise InputError(f"init={name} holds no receiver; the shipped one is init=receiver")
+        try:
+            module.receiver.start_from(loaded.receiver)
+        except InputError as error:
+            raise InputError(f"init={name} does not fit this config's model: {error}") from error
+        return
+    pairs = [(module.solver, loaded.layers())]
     if isinstance(module, LearnedModule) and loaded.channel_model is not None:
         pairs.append((module.decoder.channel_model, loaded.channel_model))
     for ours, theirs in pairs:
@@ -171,8 +185,6 @@ def _start_from(name: str, module: UnrolledModule | LearnedModule | ReceiverModu
             raise InputError(
                 f"init={name} does not fit this config's model: it has {theirs.architecture}"
             ) from error
-    if isinstance(module, ReceiverModule):
-        return
     # The weights hold factors on the initial η, α and β, which may differ between the two.
     for parameter, factors in module.solver.log_factors.items():
         theirs_start, ours_start = (getattr(x.architecture, parameter) for x in pairs[0][::-1])
@@ -221,7 +233,7 @@ def _fit(module: Module, data: FrameDataModule, out: Path) -> None:
             )
 
 
-def _module(config: TrainConfig, data: FrameDataModule, custom: Custom) -> Module:
+def _module(config: TrainConfig, data: FrameDataModule, custom: Parts) -> Module:
     if config.codebook is not None:
         if custom:
             raise InputError("a codebook is learned through a stored receiver: leave out custom")
@@ -230,13 +242,14 @@ def _module(config: TrainConfig, data: FrameDataModule, custom: Custom) -> Modul
     return (kind if config.receiver is None else ReceiverModule)(config, custom)
 
 
-def train(config: TrainConfig, custom: Custom | None = None) -> dict[str, float]:
+def train(config: TrainConfig, custom: Parts | None = None) -> dict[str, float]:
     """Train into ``config.out``, resuming what is there; return the final validation figures.
 
     ``custom`` puts classes of your own in place of ``gradient_step``, ``soft_threshold``,
-    ``stitching_prox``, ``dual_update`` or ``channel_model``.
+    ``stitching_prox``, ``dual_update`` or ``channel_model``. A receiver takes the same ``custom``
+    as the class ``Receiver``, such as a ``link`` and further ``features``.
     """
-    settings, custom = plain(config), check_custom(custom)
+    settings, custom = plain(config), check_parts(custom, ALL_ROLES)
     if CHANNEL_MODEL in custom and config.channel_model is None:
         raise InputError("a custom channel_model trains under a config that has one, such as quick")
     config = build(TrainConfig, settings)
@@ -256,7 +269,7 @@ def train(config: TrainConfig, custom: Custom | None = None) -> dict[str, float]
     if steps and not any(parameter.requires_grad for parameter in module.parameters()):
         raise InputError("model.frozen leaves nothing to train; use steps=0 to export it as it is")
     if config.init is not None and not isinstance(module, CodebookModule):
-        _start_from(config.init, module)
+        _start_from(config.init, module, custom)
     if config.devices > 1:
         check_importable(custom)
     if data.source.parts:

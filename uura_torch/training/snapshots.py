@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from uura_torch.layers.forecast import edge_taper, to_beams
+from uura_torch.forecasting.forecast import edge_taper, to_beams
 from uura_torch.model.codebook import abs2
 from uura_torch.simulation.draws import complex_normal, uniform
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from uura_torch.errors import InputError
-from uura_torch.io.channels import ChannelFile, read_channels
 from uura_torch.simulation import Scenario, generator_for
+from uura_torch.simulation.channel_file import ChannelFile, read_channels
 from uura_torch.simulation.channels import draw_array, draw_channels
 from uura_torch.training.config import TrainConfig, is_range
 

@@ -32,7 +32,9 @@ def spawning() -> DDPStrategy:
 
 def check_importable(custom: Custom) -> None:
     """Refuse a class that the other processes could not find."""
-    for part in custom.values():
+    for part in (
+        x for own in custom.values() for x in (own if isinstance(own, list | tuple) else [own])
+    ):
         name, home = getattr(part, "__qualname__", ""), sys.modules.get(part.__module__)
         if "<" in name or not hasattr(home, "__file__"):
             raise InputError(

@@ -9,14 +9,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from uura_torch.layers.receiver.estimation import seeded
-from uura_torch.layers.receiver.layer import THAW
-from uura_torch.layers.receiver.network import Receiver
-from uura_torch.layers.receiver.sliding import Rows, Trail
-from uura_torch.layers.receiver.window import Slot, Window
+from uura_torch.api.weights import shipped_receiver
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.slot_codebooks import SlotCodebooks
-from uura_torch.receiver.weights import shipped_receiver
+from uura_torch.network import thresholds
+from uura_torch.network.estimation import seeded
+from uura_torch.network.receiver import Receiver
+from uura_torch.network.sliding import Rows, Trail
+from uura_torch.network.window import Slot
 from uura_torch.simulation import SimulatedFrame
 
 _FITTING_LAYERS, _MOST_FREE_LAYERS = 3, 6
@@ -29,10 +29,10 @@ def seeded_rows(
     """A few layers fit the channels of the messages ``sent``, and then all are linked anew."""
     layer, trail = receiver.layer, Trail()
     for span in receiver.spans(len(slots)):
-        window = Window.of(slots[span], grid)
+        window = receiver.window(slots[span], grid)
         state = seeded(layer.open(window, layer.blank(window)), sent[:, span])
-        for effort in (1,) * _FITTING_LAYERS + (THAW,):
-            state = layer(window, state, effort)
+        for effort in (1,) * _FITTING_LAYERS + (thresholds.RELINKING_EFFORT,):
+            state = layer(window, state, effort).state
         *_, last = receiver.settle(window, state, _MOST_FREE_LAYERS)
         trail = trail.moved(span.start, last.state.tracks)
     return trail.rows().ranked()

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from uura_torch.api.decoding import decode
 from uura_torch.errors import UuraWarning
 from uura_torch.evaluation.reports.plots import save_figure
 from uura_torch.evaluation.reproduction.plan import SETTINGS, ReproduceConfig
 from uura_torch.io.tables import write_csv
 from uura_torch.layers.solver import STEP_RULES
-from uura_torch.receiver.api import decode
 from uura_torch.simulation import Scenario, generator_for, simulate
 
 _MAX_ITERATIONS = 200

@@ -6,13 +6,13 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from uura_torch.api.decoding import decode
 from uura_torch.errors import UuraWarning
 from uura_torch.evaluation.reports.plots import save_figure
 from uura_torch.evaluation.reproduction.counter import MultiplicationCounter
 from uura_torch.evaluation.reproduction.plan import SETTINGS, ReproduceConfig
 from uura_torch.io.tables import write_csv
 from uura_torch.model.tree_code import PAPER_PARITY
-from uura_torch.receiver.api import decode
 from uura_torch.simulation import Scenario, generator_for, simulate
 
 # The paper's own iteration count for M = 32.

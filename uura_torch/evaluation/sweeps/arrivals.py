@@ -4,11 +4,11 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+from uura_torch.api.listening import listen
 from uura_torch.errors import InputError
 from uura_torch.evaluation.sweeps.config import CHANNEL_DECODERS
 from uura_torch.evaluation.sweeps.metrics import Figures, error_figures
 from uura_torch.model.messages import score
-from uura_torch.receiver.listening import listen
 from uura_torch.simulation import SimulatedFrame
 from uura_torch.support.checks import check_options
 
@@ -16,7 +16,7 @@ from uura_torch.support.checks import check_options
 def arrival_figures(frame: SimulatedFrame, decoder: Any, options: Mapping[str, Any]) -> Figures:
     """A message is right if its first sub-slot and all its codewords are."""
     if not isinstance(decoder, str) or decoder not in CHANNEL_DECODERS:
-        raise InputError("only 'learned' and 'tracking' take messages that start at any time")
+        raise InputError("only 'learned' takes messages that start at any time")
     check_options("listener", options, ["checkpoint"])
     assert frame.first_slots is not None
     known, start = (

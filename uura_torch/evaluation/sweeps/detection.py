@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from uura_torch.api.decoding import detect
 from uura_torch.detectors.counting import strongest
 from uura_torch.evaluation.sweeps.intervals import frame_interval
 from uura_torch.evaluation.sweeps.metrics import Figures, error_figures
 from uura_torch.model.messages import score
 from uura_torch.model.slot_codebooks import SlotCodebooks
-from uura_torch.receiver.api import detect
 from uura_torch.simulation import Scenario, SimulatedFrame
 
 THRESHOLDS = tuple(10 ** (np.arange(-30, 6) / 10))

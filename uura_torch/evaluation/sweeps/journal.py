@@ -9,7 +9,7 @@ from typing import Any
 from uura_torch.errors import InputError, UuraWarning
 from uura_torch.evaluation.sweeps.config import EvaluateConfig, Origin
 from uura_torch.evaluation.sweeps.metrics import Figures
-from uura_torch.evaluation.sweeps.stopping import Cell
+from uura_torch.evaluation.sweeps.stopping import Tally
 from uura_torch.support.fingerprints import SCHEME
 from uura_torch.support.notices import notify
 
@@ -28,13 +28,13 @@ class Journal:
         self, config: EvaluateConfig, path: Path | None, origins: Mapping[str, Origin] | None = None
     ) -> None:
         self.config, self.path, self.origins = config, path, origins or {}
-        self.cells: dict[tuple[Point, str], Cell] = defaultdict(lambda: Cell(config))
+        self.cells: dict[tuple[Point, str], Tally] = defaultdict(lambda: Tally(config))
         self._taken_for: dict[str, str] = {}
         """For the frames of an earlier release: the user's code when they were first resumed."""
         if path is not None and path.exists():
             self._replay(path)
 
-    def _read(self, path: Path) -> dict[tuple[Point, str], dict[Any, Cell]]:
+    def _read(self, path: Path) -> dict[tuple[Point, str], dict[Any, Tally]]:
         """Each cell's frames by the code that produced them, the most recent code last."""
         content, found = path.read_bytes(), defaultdict(dict)  # type: ignore[var-annotated]
         whole = content.rfind(b"\n") + 1
@@ -52,7 +52,7 @@ class Journal:
                         else origin and origin.in_first_release()
                     )
                     versions = found[entry["point"], entry["decoder"]]
-                    cell = versions[by] = versions.pop(by, None) or Cell(self.config)
+                    cell = versions[by] = versions.pop(by, None) or Tally(self.config)
                     cell.count(entry["frame"], entry["result"])
             except (ValueError, LookupError, TypeError) as error:
                 raise InputError(

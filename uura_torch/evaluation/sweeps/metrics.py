@@ -9,11 +9,11 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from uura_torch.api.decoding import Stream
 from uura_torch.evaluation.sweeps.calibration import calibration_counts
 from uura_torch.evaluation.sweeps.lags import errors_by_lag, is_scored
 from uura_torch.evaluation.sweeps.schemes import accepted
 from uura_torch.model.messages import ERASED, Score, agreements, score
-from uura_torch.receiver.api import Stream
 from uura_torch.simulation import SimulatedFrame
 from uura_torch.support.checks import as_integers
 

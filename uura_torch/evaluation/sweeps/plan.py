@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
+from uura_torch.api.budget import check_decoding
+from uura_torch.api.registry import TRAINED, make_decoder, make_detector
 from uura_torch.errors import InputError, LimitError
 from uura_torch.evaluation.rivals.pilots import PILOTS, pilot_scheme
 from uura_torch.evaluation.sweeps.config import (
@@ -21,13 +23,11 @@ from uura_torch.evaluation.sweeps.config import (
     combinations,
 )
 from uura_torch.evaluation.sweeps.objects import PREFIX, Objects, name_of
-from uura_torch.io.channels import ChannelFile, read_channels
 from uura_torch.io.checkpoint import StoredWeights, read_weights
 from uura_torch.io.config import build
-from uura_torch.receiver.budget import check_decoding
-from uura_torch.receiver.registry import TRAINED, make_decoder, make_detector
+from uura_torch.io.named_codebooks import DRAWN, digest_of, own_codebook
 from uura_torch.simulation import Scenario
-from uura_torch.simulation.codebooks import DRAWN, digest_of, own_codebook
+from uura_torch.simulation.channel_file import ChannelFile, read_channels
 from uura_torch.simulation.transmitter import check_simulation
 from uura_torch.support.checks import as_choice
 from uura_torch.support.fingerprints import SCHEME, fingerprint_or_warn, library_fingerprint
@@ -112,7 +112,9 @@ def _contenders(
         elif isinstance(method, str) and method != TRACKING_GENIE:
             # The shipped receiver counts as a part of the library, and is in its fingerprint.
             default = ("detector" if detects else "decoder") if method == "unrolled" else None
-            if method in TRAINED and isinstance(name := options.get("checkpoint") or default, str):
+            if method in (*TRAINED, *CHANNEL_DECODERS) and isinstance(
+                name := options.get("checkpoint") or default, str
+            ):
                 # Workers get the weights themselves; a name could mean another file there.
                 options["checkpoint"] = read_weights(name)
             make_detector(method, options) if detects else make_decoder(method, None, options)

@@ -13,7 +13,7 @@ _TYPICAL_QUANTILE = 0.25
 
 
 @dataclass
-class Cell:
+class Tally:
     """One contender at one sweep point: frames 0, 1, 2, … without gaps."""
 
     config: EvaluateConfig

@@ -13,7 +13,7 @@ from uura_torch.evaluation.sweeps.config import GAIN_REFERENCES, LONE_USER, PRED
 from uura_torch.evaluation.sweeps.intervals import frame_interval
 from uura_torch.evaluation.sweeps.metrics import Figures
 from uura_torch.evaluation.sweeps.plan import Plan
-from uura_torch.evaluation.sweeps.stopping import Cell
+from uura_torch.evaluation.sweeps.stopping import Tally
 from uura_torch.io.config import build
 from uura_torch.simulation import Scenario, generator_for
 from uura_torch.simulation.power import draw_gains
@@ -78,7 +78,7 @@ class Outcome(NamedTuple):
         return [row for row in self.rows if row["decoder"] not in hidden]
 
 
-def simulated_row(label: str, point: dict[str, Any], cell: Cell, done: bool) -> Row:
+def simulated_row(label: str, point: dict[str, Any], cell: Tally, done: bool) -> Row:
     """The row of one cell. What was not measured is None, never 0."""
     row = {"decoder": label, **point, **dict.fromkeys(COLUMNS), "frames": len(cell.frames)}
     if cell.skipped or not cell.frames:

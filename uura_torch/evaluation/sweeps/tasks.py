@@ -23,8 +23,8 @@ from uura_torch.evaluation.sweeps.metrics import (
     run_stream,
 )
 from uura_torch.evaluation.sweeps.schemes import Scheme, run_scheme
-from uura_torch.io.channels import ChannelFile
 from uura_torch.simulation import Scenario, SimulatedFrame, generator_for, simulate
+from uura_torch.simulation.channel_file import ChannelFile
 from uura_torch.support.memory import explained_memory
 from uura_torch.support.notices import collect
 from uura_torch.support.threads import torch_threads

@@ -28,7 +28,7 @@ _STRONG = 3.0
 """A signal this far over the rest of the band is named, if it shows no codeword."""
 
 
-class Run(NamedTuple):
+class Stretch(NamedTuple):
     """Consecutive sub-slots under one lock. They must be read to their end."""
 
     noise_var: float
@@ -184,7 +184,7 @@ class Follower:
             self.tape.forget(self.place - _DC_SLOTS * self.period)
 
     @torch.inference_mode()
-    def runs(self) -> Iterator[Run]:
+    def runs(self) -> Iterator[Stretch]:
         """Until the stream ends."""
         while True:
             lock, self._found = self._found, None
@@ -195,4 +195,4 @@ class Follower:
             count = (self.tape.length - round(lock.start)) // self.period
             noise_var = self.lattice.noise_var(lock, min(max(count, 1), 2 * _WIDTH), self._dc(lock))
             self.place = max(self.place, round(lock.start) + self.period)
-            yield Run(noise_var, self._followed(lock, noise_var))
+            yield Stretch(noise_var, self._followed(lock, noise_var))

@@ -99,7 +99,7 @@ class _Stream:
         return np.frombuffer(data, self.order + _STORED_TYPES[kind])
 
 
-class _Head(NamedTuple):
+class _ArrayHeader(NamedTuple):
     kind: int
     is_complex: bool
     shape: tuple[int, ...]
@@ -107,21 +107,21 @@ class _Head(NamedTuple):
     end: int
 
 
-def _head(stream: _Stream) -> _Head:
+def _head(stream: _Stream) -> _ArrayHeader:
     tag, size = struct.unpack(f"{stream.order}II", stream.read(8))
     end = stream.position + size
     if tag != _MATRIX:
         raise ValueError(f"an element of type {tag} stands where a variable should")
     if size == 0:
-        return _Head(6, False, (0, 0), "", end)
+        return _ArrayHeader(6, False, (0, 0), "", end)
     flags = int(stream.numbers()[0])
     shape = () if flags & 0xFF == _OPAQUE else tuple(stream.numbers().tolist())
-    return _Head(
+    return _ArrayHeader(
         flags & 0xFF, bool(flags & 0x800), shape, stream.element()[1].decode("latin-1"), end
     )
 
 
-def _value(stream: _Stream, head: _Head, in_cell: bool = False) -> Any:
+def _value(stream: _Stream, head: _ArrayHeader, in_cell: bool = False) -> Any:
     def entries(kind: str) -> np.ndarray:
         parts = [stream.numbers().astype(kind) for _ in range(1 + head.is_complex)]
         return parts[0] + 1j * parts[1] if head.is_complex else parts[0]
@@ -152,7 +152,9 @@ def _value(stream: _Stream, head: _Head, in_cell: bool = False) -> Any:
     return value
 
 
-def _fields(stream: _Stream, head: _Head, name: str, start: int) -> Iterator[tuple[str, int]]:
+def _fields(
+    stream: _Stream, head: _ArrayHeader, name: str, start: int
+) -> Iterator[tuple[str, int]]:
     """The name and position of the variable, or of each field at any depth if it is a struct."""
     if head.kind != _STRUCT or math.prod(head.shape) != 1 or name.count(".") > MAX_DEPTH:
         yield name, start

@@ -6,7 +6,7 @@ from typing import Any
 
 from uura_torch.errors import InputError, unknown_name
 from uura_torch.io.formats.samples import is_datatype
-from uura_torch.io.formats.streams import Recording, Stream, folder_of
+from uura_torch.io.formats.streams import Recording, SampleStream, folder_of
 from uura_torch.io.formats.wav import is_wav, wav_metadata
 from uura_torch.io.variables import Variables, reading
 
@@ -64,6 +64,6 @@ def read_raw(
             else:
                 meta = _metadata(path, datatype, num_channels or 1, header_bytes)
             meta["global"]["core:dataset"] = path.name
-            streams.append(Stream(folder_of(path), "raw", meta, planar))
+            streams.append(SampleStream(folder_of(path), "raw", meta, planar))
     recording = Recording(streams, is_raw=True)
     return Variables(paths[0], {"": lambda: recording})

@@ -18,7 +18,7 @@ from typing import IO, Any
 import numpy as np
 
 from uura_torch.errors import InputError
-from uura_torch.io.formats.streams import DATA, META, Recording, Store, Stream, folder_of
+from uura_torch.io.formats.streams import DATA, META, Recording, SampleStream, Store, folder_of
 from uura_torch.io.variables import Loaders
 from uura_torch.support import limits
 
@@ -75,9 +75,9 @@ def _collected(store: Store, name: str, known: list[str]) -> tuple[list[str], di
     return stems, collection
 
 
-def _stream(path: Path) -> Stream:
+def _stream(path: Path) -> SampleStream:
     store, stem = folder_of(path), path.name[: -len(path.suffix)]
-    return Stream(store, stem, store.json(stem + META))
+    return SampleStream(store, stem, store.json(stem + META))
 
 
 def list_sigmf(path: Path, *others: Path) -> Loaders:
@@ -99,7 +99,7 @@ def list_sigmf(path: Path, *others: Path) -> Loaders:
         (stems, fields), grouped = _collected(store, path.name, []), True
     if not stems:
         raise InputError(f"{path} holds no SigMF recording")
-    streams = [Stream(store, stem, store.json(stem + META)) for stem in stems]
+    streams = [SampleStream(store, stem, store.json(stem + META)) for stem in stems]
     streams, stems = [*streams, *map(_stream, others)], [*stems, *(each.stem for each in others)]
 
     def whole() -> Recording:

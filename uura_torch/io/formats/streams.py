@@ -82,7 +82,7 @@ def _instant(text: Any) -> tuple[Fraction, Fraction] | None:
     return int(whole.total_seconds()) + int(parsed[2] or 0) * unit, unit
 
 
-class Stream:
+class SampleStream:
     """One recording. Sample numbers count from the first sample of its data file."""
 
     def __init__(
@@ -131,7 +131,7 @@ class Stream:
         self.length, self.spare_bytes = divmod(size - self._skipped[-1], self._step)
         self.span = self.length - self.index(self.captures[0])
 
-    def read_as(self, form: Form) -> "Stream":
+    def read_as(self, form: Form) -> "SampleStream":
         """The same file under another layout."""
         other = copy.copy(self)
         other._lay_out(form)
@@ -200,7 +200,7 @@ class Stream:
 class Recording:
     """The samples of all antennas, of which only the part that is asked for is read."""
 
-    def __init__(self, streams: list[Stream], is_raw: bool = False) -> None:
+    def __init__(self, streams: list[SampleStream], is_raw: bool = False) -> None:
         self._streams, self._verified, first = streams, False, streams[0]
         self.path, self.full_scale, self.is_raw = (
             first.store.path,

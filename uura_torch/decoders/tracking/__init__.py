@@ -1,1 +1,0 @@
-"""``tracking`` and ``learned``: the ``Receiver``, with a back end for heavy static loads."""

@@ -1,0 +1,45 @@
+"""Whether a sub-slot is unlike all that a trained solver has seen."""
+
+import math
+from collections.abc import Mapping
+
+from torch import Tensor
+
+from uura_torch.errors import RangeWarning
+from uura_torch.maths.likelihood import Observation
+
+# The count and the gains are estimates, so they get some room before a warning.
+_COUNT_SLACK = 1.25
+_SNR_SLACK_DB = 6.0
+
+
+def outside_training_range(
+    known: Mapping[str, tuple[float, float]], gamma: Tensor, observation: Observation
+) -> RangeWarning | None:
+    """The warning for sizes, or for a solver's result ``gamma [..., 2^J]``, outside ``known``."""
+    codebook = observation.codebook
+    sizes = {
+        "num_antennas": observation.num_antennas,
+        "codeword_length": codebook.length,
+        "num_bits": round(math.log2(codebook.size)),
+    }
+    outside = {
+        key: str(size) for key, size in sizes.items() if not known[key][0] <= size <= known[key][1]
+    }
+    weakest_db, strongest_db = known["snr_db"]
+    if not math.isfinite(weakest_db):
+        return None
+    count = int((gamma > 10 ** (weakest_db / 10)).sum(-1).max())
+    if count > _COUNT_SLACK * known["num_active"][1]:
+        outside["num_active"] = f"about {count}"
+    for peak in gamma.amax(-1).aminmax():
+        peak_db = 10 * math.log10(max(float(peak), 1e-3))
+        if not weakest_db - _SNR_SLACK_DB < peak_db < strongest_db + _SNR_SLACK_DB:
+            outside["snr_db"] = f"about {peak_db:.0f}"
+    if not outside:
+        return None
+    listed = "; ".join(
+        f"{key} is {value}, trained on {known[key][0]:.4g} to {known[key][1]:.4g}"
+        for key, value in outside.items()
+    )
+    return RangeWarning(f"outside the checkpoint's training range: {listed}")

@@ -1,0 +1,114 @@
+"""Ψ⁻¹ of each sub-slot, where Ψ = (what is unknown of the tracks) + (C Γ Cᴴ) ∘ R + floor·I."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from uura_torch.maths import woodbury
+from uura_torch.model.codebook import abs2
+from uura_torch.network.spectra import Modes
+from uura_torch.network.window import Window
+
+
+def _factor(matrices: Tensor) -> Tensor:
+    """The Cholesky factors. A matrix that rounding left indefinite is taken as a white one."""
+    factor, failed = torch.linalg.cholesky_ex(matrices)
+    if failed.any():
+        diagonal = matrices.diagonal(dim1=-2, dim2=-1)
+        white = (diagonal.abs().amax(-1, True) + 1e-20).expand_as(diagonal).diag_embed()
+        return torch.linalg.cholesky_ex(matrices.where(failed[..., None, None] == 0, white)).L
+    return factor
+
+
+def inverse_root(matrices: Tensor) -> Tensor:
+    """The lower triangular A with AᴴA = matrix⁻¹."""
+    eye = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    return torch.linalg.solve_triangular(_factor(matrices), eye, upper=False)
+
+
+def inverted(matrices: Tensor) -> Tensor:
+    """The inverses of positive definite ``matrices [..., n, n]``."""
+    if matrices.shape[-1] == 1:
+        return matrices.real.clamp(min=1e-20).reciprocal() + 0j
+    root = inverse_root(matrices)
+    return root.mH @ root
+
+
+class Known(NamedTuple):
+    """The part of Ψ that is owed to the tracks."""
+
+    gamma: Tensor
+    """``[L, 2^J]``: in flat fading, the variance of each one's prediction."""
+    matrix: Tensor | None
+    """``[L, n0, n0]``: on a grid, the covariance of all that their predictions miss."""
+
+
+class Precision:
+    """Ψ⁻¹ as matrices; or in low rank, one sub-slot at a time, for very long flat codewords."""
+
+    def __init__(
+        self, window: Window, modes: Modes, known: Known, gamma: Tensor, floor: Tensor
+    ) -> None:
+        self.window, self.modes, self.floor = window, modes, floor
+        self._model: Tensor | None = None
+        self.parts: list[woodbury.Inverse] = []
+        # The low rank form leaves out small gains, and with them their gradients.
+        constant = not any(x.requires_grad for x in (window.y, floor, gamma, known.gamma))
+        may_skip = constant and window.shortcuts.low_rank and window.grid is None
+        if may_skip and any(map(woodbury.stays_low_rank, window.codebooks)):
+            gains = (gamma + known.gamma) * window.energy / floor[:, None]
+            pairs = zip(gains, window.codebooks, strict=True)
+            self.parts = [woodbury.precision(own[: book.size], book) for own, book in pairs]
+            return
+        model = window.covariance(gamma + known.gamma)
+        if known.matrix is not None and modes.correlation is not None:
+            model = torch.addcmul(known.matrix, model, modes.correlation)
+        model.diagonal(dim1=1, dim2=2).add_(floor[:, None])
+        self._model = model
+
+    @cached_property
+    def matrix(self) -> Tensor | None:
+        """``[L, n0, n0]``, unless it is kept in low rank."""
+        return None if self._model is None else inverted(self._model)
+
+    def gram(self, signal: Tensor) -> Tensor:
+        """XᴴΨ⁻¹X, ``[L, M, M]``, at a fraction of the cost of the inverse."""
+        if self._model is None:
+            return signal.mH @ (self @ signal)
+        white = torch.linalg.solve_triangular(_factor(self._model), signal, upper=False)
+        return white.mH @ white
+
+    def __matmul__(self, signal: Tensor) -> Tensor:
+        """Ψ⁻¹ times ``signal [L, n0, M]``."""
+        if self.matrix is not None:
+            return self.matrix @ signal
+        weighted = torch.zeros_like(signal)
+        for n, (part, book) in enumerate(zip(self.parts, self.window.codebooks, strict=True)):
+            weighted[n, : book.length] = part @ signal[n, : book.length] / self.floor[n]
+        return weighted
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The trace of Ψ⁻¹ and that of its square, ``[L]`` each."""
+        if self.matrix is None:
+            trace, square = self.floor.new_tensor(list(map(woodbury.moments, self.parts))).T
+            return trace / self.floor, square / self.floor.square()
+        rows = self.window.rows
+        diagonal = self.matrix.diagonal(dim1=1, dim2=2).real
+        return (diagonal * rows).sum(1), (abs2(self.matrix).sum(2) * rows).sum(1)
+
+    def statistics(self, weighted: Tensor) -> tuple[Tensor, Tensor]:
+        """The paper's a and b, ``[L, 2^J]``, given Ψ⁻¹ times the residual."""
+        window, correlation, count = self.window, self.modes.correlation, weighted.shape[-1]
+        if self.matrix is None:
+            expected = torch.zeros_like(window.energy)
+            for n, (part, book) in enumerate(zip(self.parts, window.codebooks, strict=True)):
+                expected[n, : book.size] = woodbury.forms(part, book) / self.floor[n]
+            return expected * window.energy, window.energies(weighted) / count
+        if correlation is None:
+            return window.forms(self.matrix), window.energies(weighted) / count
+        conjugate = correlation.conj_physical()
+        return window.forms(self.matrix * conjugate), window.forms(
+            weighted @ weighted.mH * conjugate
+        ) / count

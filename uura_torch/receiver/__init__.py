@@ -1,1 +1,0 @@
-"""``decode``, ``Stream`` and ``detect``: checked input, and the decoders and detectors by name."""
