@@ -105,7 +105,7 @@ def test_noise_alone_gives_nothing(draw):
 
 @pytest.mark.parametrize(
     ("length", "packet", "cause"),
-    [(8, None, "send for 6 sub-slots"), (6, ut.Packet(9, 12), "failed their CRC")],
+    [(8, None, "send for 6 sub-slots"), (6, ut.Packet(9, 12), "another cell's")],
 )
 def test_a_wrong_agreement_is_named(draw, length, packet, cause):
     frame = draw(**ARRIVALS)

@@ -234,6 +234,10 @@ ROUNDING_ULPS = 300
 
 SHORTLIST = 7
 """Each end of a cut asks for so many pairs to be scored. [trained]"""
+PACKET_SHORTLIST = 24
+"""For packets it asks for up to so many, since check bits can confirm an unlikely link. [tuned]"""
+CLOSE_RIVAL = 0.4
+"""But only for those whose rough score is this close to its best. [tuned]"""
 SHORTEST_LIST = 2
 """It asks for so many if its link is sure, or if it does not stand out. [trained]"""
 SURE_LINK = 0.995

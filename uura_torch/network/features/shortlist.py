@@ -41,12 +41,15 @@ def _shortlisted(sides: Sides, likeness: Tensor) -> Tensor:
     sure_ends = sure.any(2, True).float() + sure.any(1, True)
     rough = _rough_scores(sides, likeness).nan_to_num(-9) - thresholds.SURE_END_PENALTY * sure_ends
     rough = rough.where(both_real, -99)
-    count = min(thresholds.SHORTLIST, real.shape[1])
+    longest = thresholds.SHORTLIST if sides.window.code is None else thresholds.PACKET_SHORTLIST
+    count = min(longest, real.shape[1])
     faint = (nodes.excess < thresholds.OUTSTANDING_EXCESS) & (nodes.track < 0)
     for axis, is_faint in ((1, faint[1:, None]), (2, faint[:-1, :, None])):
-        best = rough.topk(count, axis).indices
+        scores, best = rough.topk(count, axis)
         rank = torch.arange(count, device=best.device).view(-1, *[1] * (2 - axis))
-        allowed = (rank < thresholds.SHORTEST_LIST) | ~(sure.any(axis, True) | is_faint)
+        is_close = scores > scores.amax(axis, True) - thresholds.CLOSE_RIVAL
+        allowed = ~(sure.any(axis, True) | is_faint) & ((rank < thresholds.SHORTLIST) | is_close)
+        allowed = allowed | (rank < thresholds.SHORTEST_LIST)
         chosen = chosen | torch.zeros_like(chosen).scatter(axis, best, allowed)
     return chosen & (rough > -99)
 
