@@ -153,5 +153,5 @@ def test_bad_input_is_one_line(devices, uura, flags, cause):
 def test_decode_reads_a_packets_own_file_and_refuses_it_for_another_cell(devices, uura):
     devices.packet("hello", "--cell", 9)
     assert "hello" in uura("decode", devices.file, "--form", "text")[1]
-    out = uura("decode", devices.file, "--form", "text", "--cell", 1)[1]
-    assert "hello" not in out and "failed their CRC" in out
+    _, out, err = uura("decode", devices.file, "--form", "text", "--cell", 1)
+    assert "hello" not in out and "failed their CRC" in err and "--cell" in err

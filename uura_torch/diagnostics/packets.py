@@ -46,7 +46,8 @@ def wrong_packet(packet: Packet, rows: Tensor, num_clear: float) -> ModelWarning
         tested = code.num_checks if seen == length else sum(code.profile[:seen])
         count = int(code.holds(rows[:, :seen]).sum())
         tried.append((stats.binom.sf(count - 1, len(rows), 0.5**tested) if count else 1.0, text))
-    failed = f"no message passes the checks of a packet with {packet}"
+    checks = "checks" if packet.check_bits else "CRC"
+    failed = f"all messages failed their {checks}, as packets with {packet}"
     if tried and (best := min(tried))[0] * len(tried) < _BY_CHANCE:
         return ModelWarning(f"{failed}; {best[1]}")
     if num_clear < 0.5:

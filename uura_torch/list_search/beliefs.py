@@ -142,6 +142,9 @@ def weighed(
         unclaimed = 1 / (1 + (totals[places].view_as(claims) - claims).relu())
         # Damping in the logarithm keeps two rivals from taking turns.
         own_free = (own_free.clamp(min=1e-6) * unclaimed).sqrt()
+    # A path that hides under its first node goes on doing so while another has that node.
+    hides = steps.fit[0, :, 0] == 0
+    own_free[:, 0] = own_free[:, 0].where(~hides, free[0, paths[:, 0]].to(own_free))
     owning = steps.fit.amax(0) * own_free
     owned = owning / (owning + steps.hidden[0])
     return Beliefs(paths, _log_odds(steps, own_free, unfindable), own_free, owned)

@@ -1,0 +1,94 @@
+version: 5
+scenario:
+  num_active: 2
+  num_antennas: 16
+  codeword_length: 24
+  num_bits: 7
+  num_slots: 3
+  noise_var: 1.0
+  snr_db: 10.0
+  ebn0_db: null
+  power: equal
+  ladder_step_db: 5.0
+  spread_db: 20.0
+  inversion: 0.5
+  cell_radius_m: 500.0
+  min_distance_m: 1.0
+  first_slot_power: 1.0
+  slot_power: null
+  channel: streets
+  rho: null
+  speed_kmh: 30.0
+  carrier_hz: 3500000000.0
+  slot_duration_s: 0.0005
+  angular_spread_deg: 5.0
+  sector_deg: 60.0
+  rician_k_db: 10.0
+  codebook: dft
+  codebook_seed: 0
+  parity: null
+  num_devices: null
+  slot_bits: null
+  slot_lengths: null
+  channel_uses: null
+  message_bits: null
+  grid: null
+  subcarrier_spacing_hz: 30000.0
+  prefix_share: 0.07142857142857142
+  gap_symbols: 0
+  delay_spread_s: 3.0e-07
+  normalize_fading: true
+  rho_spread: 0.0
+  array: linear
+  frequency_offset_hz: 0.0
+  timing_offset_s: 0.0
+  num_interferers: 0
+  interferer_db: 0.0
+  interferer_spread_db: 0.0
+  interferer_rho: 1.0
+  noise_error_db: 0.0
+  noise_spread_db: 0.0
+  converter_bits: null
+  panel: null
+  time_samples: false
+  transmit_power_dbm: 23.0
+  noise_figure_db: 5.0
+  shadowing_db: 8.0
+  open_loop_target_dbm: -97.0
+  open_loop_share: 0.8
+  open_loop_error_db: 6.0
+  power_levels: null
+  arrival_rate: null
+  arrival_slots: 64
+  access_points: null
+  area_m: 550.0
+  access_point_height_m: 13.35
+  shadowing_distance_m: 9.0
+  noise_dbm: null
+  check_bits: 8
+sweep: {}
+decoders:
+- name: learned
+  label: null
+  known_count: null
+  options: {}
+  grid: {}
+  scenario: {}
+known_count: false
+with_paper: true
+seed: 0
+purpose: test
+min_frames: 20
+max_frames: 2
+target_errors: 200
+workers: 1
+scheduler: null
+out: sweep
+detectors: []
+channel: null
+search: null
+with_genie: true
+max_messages: null
+channels: null
+channel_name: null
+channel_axes: null

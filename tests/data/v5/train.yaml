@@ -1,0 +1,124 @@
+version: 5
+model:
+  depth: 3
+  start: ml
+  first_slot: ml
+  eta: 0.03
+  alpha: 0.01
+  beta: 0.1
+  shared: []
+  frozen: []
+  metric: false
+  momentum: false
+  shrinkage: false
+scenario:
+  num_active: 2
+  num_antennas: 16
+  codeword_length: 24
+  num_bits: 7
+  num_slots: 3
+  noise_var: 1.0
+  snr_db: 15.0
+  ebn0_db: null
+  power: equal
+  ladder_step_db: 5.0
+  spread_db: 20.0
+  inversion: 0.5
+  cell_radius_m: 500.0
+  min_distance_m: 1.0
+  first_slot_power: 1.0
+  slot_power: null
+  channel: streets
+  rho: null
+  speed_kmh: 30.0
+  carrier_hz: 3500000000.0
+  slot_duration_s: 0.0005
+  angular_spread_deg: 5.0
+  sector_deg: 60.0
+  rician_k_db: 10.0
+  codebook: dft
+  codebook_seed: 0
+  parity: null
+  num_devices: null
+  slot_bits: null
+  slot_lengths: null
+  channel_uses: null
+  message_bits: null
+  grid: null
+  subcarrier_spacing_hz: 30000.0
+  prefix_share: 0.07142857142857142
+  gap_symbols: 0
+  delay_spread_s: 3.0e-07
+  normalize_fading: true
+  rho_spread: 0.0
+  array: linear
+  frequency_offset_hz: 0.0
+  timing_offset_s: 0.0
+  num_interferers: 0
+  interferer_db: 0.0
+  interferer_spread_db: 0.0
+  interferer_rho: 1.0
+  noise_error_db: 0.0
+  noise_spread_db: 0.0
+  converter_bits: null
+  panel: null
+  time_samples: false
+  transmit_power_dbm: 23.0
+  noise_figure_db: 5.0
+  shadowing_db: 8.0
+  open_loop_target_dbm: -97.0
+  open_loop_share: 0.8
+  open_loop_error_db: 6.0
+  power_levels: null
+  arrival_rate: null
+  arrival_slots: 64
+  access_points: null
+  area_m: 550.0
+  access_point_height_m: 13.35
+  shadowing_distance_m: 9.0
+  noise_dbm: null
+  check_bits: 8
+mixture: []
+loss:
+  gamma: 1.0
+  support: 1.0
+  stitching: 1.0
+  inner_layers: 0.3
+  temperature: 2.0
+  rivals: 16
+  slope: 2.0
+  likelihood: 1.0
+  assignment: 0.2
+seed: 0
+steps: 4
+batch_size: 2
+learning_rate: 0.02
+validation_frames: 1
+validate_every: 100
+save_every: 25
+accelerator: cpu
+devices: 1
+precision: 32
+threads: 1
+out: train
+channel_model: null
+channel_mixture: []
+channel_steps: 0
+channel_batch_size: 4
+channel_learning_rate: 0.01
+fine_tuning: 0.05
+detector: ml
+drops: 200
+init: null
+channels: null
+channel_name: null
+channel_axes: null
+validation_share: 0.2
+receiver:
+  width: 8
+  depth: 4
+  features: null
+  without: null
+rehearsals: 3
+memory: 0
+codebook: null
