@@ -1,4 +1,4 @@
-# Where `tracking` breaks down in load: K against M at 10 dB and rho = 0.9, count unknown.
+# Where `learned` breaks down in load: K against M at 10 dB and rho = 0.9, count unknown.
 version: 1
 scenario: {rho: 0.9}
 sweep:

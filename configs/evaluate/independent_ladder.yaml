@@ -1,4 +1,4 @@
-# Independent fading, where `tracking` has only gains to go by: 10 users in 4 dB steps.
+# Independent fading, where `learned` has only gains to go by: 10 users in 4 dB steps.
 version: 1
 scenario: {num_active: 10, power: ladder, ladder_step_db: 4}
 decoders: [tracking]

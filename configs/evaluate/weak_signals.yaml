@@ -1,4 +1,4 @@
-# Where `tracking` breaks down in SNR: 50 users at equal gains, count unknown.
+# Where `learned` breaks down in SNR: 50 users at equal gains, count unknown.
 version: 1
 sweep:
   snr_db: [0, 2, 4]
