@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 from pathlib import Path
 
@@ -55,6 +56,14 @@ def small(draw):
 @pytest.fixture
 def generator():
     return torch.Generator().manual_seed(1)
+
+
+@pytest.fixture(autouse=True)
+def unhurried(monkeypatch):
+    """Lines of progress come after some seconds. A test that expects one sets that time itself."""
+    monkeypatch.setattr("uura_torch.support.progress._QUIET_SECONDS", math.inf)
+    monkeypatch.setattr("uura_torch.support.progress._LOG_EVERY_SECONDS", math.inf)
+    monkeypatch.setattr("uura_torch.cli.live._REPORT_SECONDS", math.inf)
 
 
 @pytest.fixture
