@@ -174,12 +174,12 @@ def test_a_packet_that_does_not_fit_is_refused(small, more, cause):
         decoded(small(), **more)
 
 
-@pytest.mark.filterwarnings("default::uura_torch.errors.ModelWarning")
 def test_the_command_sends_stores_and_reads_packets(uura, tmp_path):
     sent = ("--check-bits", 24, "--cell", 5, "--form", "text", "door open")
     assert uura("encode", *sent, tmp_path / "tx")[0] == 0
     assert "door open" in uura("decode", tmp_path / "tx.sigmf-meta", "--form", "text")[1]
-    assert "another cell's" in uura("decode", tmp_path / "tx.sigmf-meta", "--cell", 6)[2]
+    with warnings.catch_warnings(action="default"):
+        assert "another cell's" in uura("decode", tmp_path / "tx.sigmf-meta", "--cell", 6)[2]
     uura(
         "simulate",
         tmp_path / "f.npz",

@@ -94,7 +94,7 @@ def test_idle_air_and_a_steady_tone_reach_no_layer(devices, monkeypatch):
     devices.packet("x")
     samples = devices.air.noise(200 * PERIOD, ANTENNAS)
     samples += 3 * np.exp(0.1j * np.arange(len(samples)))[:, None]
-    monkeypatch.setattr("uura_torch.layers.Receiver.stage", None)
+    monkeypatch.setattr("uura_torch.network.layer.ReceiverLayer.forward", None)
     lines, err = devices.listen(samples)
     assert not lines and "warning" not in err
 

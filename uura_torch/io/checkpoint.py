@@ -33,7 +33,7 @@ from uura_torch.layers.custom import (
 )
 from uura_torch.layers.unrolled import Architecture, UnrolledSolver
 from uura_torch.network.features.feature_set import FeatureSet
-from uura_torch.network.parts import FEATURES, ROLES, Parts, check_parts
+from uura_torch.network.parts import FEATURES, MODULES, ROLES, Parts, check_parts
 from uura_torch.network.receiver import Receiver, ReceiverArchitecture
 from uura_torch.network.transfer import PLACES
 from uura_torch.support import limits
@@ -124,6 +124,9 @@ def _check_restorable(
     """Refuse a model of which loading would build another class, outside the ``custom`` parts."""
     if (receiver := checkpoint.receiver) is not None:
         own = [f"layer.{place}" for role in PLACES if role in custom for place in PLACES[role][1]]
+        for role in MODULES:
+            if not isinstance(getattr(receiver.layer, role), base := PLACES[role][0]):
+                raise InputError(f"its {role} does not derive from {base.__name__}")
         with torch.random.fork_rng(devices=[]):
             check_same_classes(receiver, Receiver(ReceiverArchitecture(width=1)), own)
     else:

@@ -154,15 +154,21 @@ def final_log_odds(graph: Graph, code: OuterCode, beliefs: Beliefs, unfindable: 
     """``[P]``: the log-odds by which paths are listed, given each one's prior odds ``unfindable``.
 
     Belief propagation counts a rival once for each node that it shares, so that the better of two
-    versions of one message looks certain. Here such rivals are compared directly.
+    versions of one message looks certain, and the worse may look likely too. Here such versions are
+    compared directly.
     """
-    paths, free = beliefs.paths, beliefs.free
-    steps = _steps(graph, code, paths, free, beliefs.free_nodes(graph, _LISTING_CAUTION))
-    log_odds = _log_odds(steps, free, unfindable)
-    winners = (log_odds > 0).nonzero()[:, 0]
+    paths, winners = beliefs.paths, (beliefs.log_odds > 0).nonzero()[:, 0]
     shared = paths[winners, None] == paths
     overlaps = shared.sum(2).scatter(1, winners[:, None], 0)
     place, rival = (overlaps > min(1, paths.shape[1] - 2)).nonzero().T
+    # The worse of two likely versions can only be a second user who hides under the better.
+    worse = beliefs.log_odds[rival] > beliefs.log_odds[winners[place]]
+    taken = torch.zeros_like(beliefs.free).index_add(
+        0, winners[place[worse]], shared[place[worse], rival[worse]].double()
+    )
+    free = beliefs.free * (taken == 0)
+    steps = _steps(graph, code, paths, free, beliefs.free_nodes(graph, _LISTING_CAUTION))
+    log_odds = _log_odds(steps, free, unfindable)
     # Two messages that both hold although they collide are no rivals.
     place, rival = place[log_odds[rival] < 0], rival[log_odds[rival] < 0]
     of_rivals = _Steps(
