@@ -177,3 +177,21 @@ def test_a_dask_cluster_gives_the_same_counts_though_a_worker_is_killed(tmp_path
         )
     assert (tmp_path / "done").exists()
     assert counts(row for row in rows if row["decoder"] != "assassin") == unbroken
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_without_the_stream_a_sweep_pushes_nothing_and_counts_the_same_errors(
+    tmp_path, monkeypatch
+):
+    sizes = {"num_active": 10, "num_antennas": 8, "codeword_length": 24, "num_bits": 7}
+    sweep = {
+        "scenario": {**sizes, "num_slots": 3, "rho": 0.6},
+        "max_frames": 2,
+        "with_genie": False,
+    }
+    streamed = ut.evaluate(**sweep, decoders=["learned"])
+    monkeypatch.setattr(ut.Stream, "push", None)
+    whole = ut.evaluate(**sweep, decoders=["learned"], with_stream=False, out=tmp_path)
+    for with_it, without in zip(streamed[:2], whole[:2], strict=True):
+        assert with_it["errors"] == without["errors"] > 0
+        assert with_it["p_e_provisional"] is not None and without["p_e_provisional"] is None

@@ -1,3 +1,8 @@
+import csv
+import shlex
+import zipfile
+from operator import attrgetter
+
 import numpy as np
 import pytest
 import torch
@@ -120,3 +125,40 @@ def test_a_receivers_checkpoint_is_refused_as_a_solver(small):
     frame = small()
     with pytest.raises(ut.InputError, match="holds a receiver"):
         ut.decode(frame.y, frame.codebook, 1.0, "unrolled", checkpoint="receiver")
+
+
+def test_a_state_whose_weights_are_damaged_is_refused(tmp_path):
+    train(config(tmp_path, "steps=1"))
+    path = tmp_path / "state.ckpt"
+    with zipfile.ZipFile(path) as archive:
+        largest = max(
+            (x for x in archive.infolist() if "/data/" in x.filename), key=attrgetter("file_size")
+        )
+        block = archive.read(largest)[:256]
+    path.write_bytes(path.read_bytes().replace(block, bytes(x ^ 1 for x in block), 1))
+    with pytest.raises(ut.InputError, match="damaged"):
+        train(config(tmp_path, "steps=1"))
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_the_suggested_sweep_keeps_the_grid_and_the_held_out_users(tmp_path, uura, generator):
+    paths = torch.randn(20, 8, 3, dtype=torch.cfloat, generator=generator) / 3**0.5
+    delays = 5e-7 * torch.rand(20, 3, generator=generator)
+    np.savez(tmp_path / "mine.npz", a=paths.numpy(), tau=delays.numpy())
+    mixture = "mixture=[{grid: 12x2, codeword_length: 24}, {arrival_rate: 1, arrival_slots: 4}]"
+    own = f"channels={tmp_path / 'mine.npz'}", f"out={tmp_path / 'run'}"
+    status, out, err = uura("train", "stitch", *TINY, mixture, "steps=1", *own)
+    assert status == 0, err
+    command = shlex.split(out.split("evaluate: uura ")[1])
+    assert uura(*command, "max_frames=1", "with_genie=false", "with_paper=false")[0] == 0
+    sweep = tmp_path / "run" / "evaluation"
+    assert "grid: 12x2" in (sweep / "config.yaml").read_text()
+    assert next(csv.DictReader((sweep / "results.csv").read_text().splitlines()))["messages"] == "4"
+    assert "the file gives 4" in uura(*command, "scenario.num_active=5")[2]
+
+
+def test_a_receiver_trains_at_64_bits(tmp_path):
+    train(config(tmp_path, "steps=1", "precision=64"))
+    weights = load_file(tmp_path / "model.safetensors")
+    last = next(value for name, value in weights.items() if name.endswith("link.score.2.weight"))
+    assert last.dtype == torch.float64 and last.isfinite().all() and last.any()

@@ -16,9 +16,6 @@ from uura_torch.support.paths import as_path
 _SUMMARY = ("frames", "p_md", "p_fa", "p_e", "p_e_low", "p_e_high", "seconds", "status")
 
 
-_OF_A_GRID = ("grid", "timing_offset_s", "time_samples")
-
-
 def _default_out(command: str, config: str) -> str:
     """The tasks of a SLURM job or array are independent runs, so each gets its own."""
     numbers = (os.environ.get(name, "") for name in ("SLURM_ARRAY_TASK_ID", "SLURM_PROCID"))
@@ -33,12 +30,14 @@ def _product(config: Any, out: str) -> Path:
 
 
 def _evaluation_command(config: Any, out: str) -> str:
-    """A sweep of the trained model beside its fixed counterpart, on fresh frames."""
+    """A sweep of the trained model beside its fixed counterpart, on fresh frames and users."""
     from dataclasses import asdict
 
     from uura_torch.simulation import Scenario
+    from uura_torch.training.sources import ChannelSource
 
-    scenario = config.corners()[0]
+    source = ChannelSource(config)
+    scenario = source.fitted(config.corners()[0], "validation")
     changes = {k: v for k, v in asdict(scenario).items() if v != getattr(Scenario(), k)}
     solver = config.channel_model is None and config.receiver is None
     trained, fixed = ("unrolled", "paper") if solver else ("learned", "learned")
@@ -56,11 +55,10 @@ def _evaluation_command(config: Any, out: str) -> str:
         ]
         settings |= {"with_paper": False, "with_genie": False, "target_errors": None}
     if config.channels is not None:
-        # The file sets these.
-        for size in ("num_active", "num_antennas", "num_slots", "panel", *_OF_A_GRID):
-            changes.pop(size, None)
-        names = "channels", "channel_name", "channel_axes"
+        names = "channels", "channel_name"
         settings |= {name: getattr(config, name) for name in names if getattr(config, name)}
+        settings["channel_axes"] = source.parts[False].axes
+        settings["validation_share"] = config.validation_share
     # OmegaConf would take `${` in a path for an interpolation.
     pairs = [
         f"{key}={json.dumps(value, ensure_ascii=False)}".replace("${", r"\\${")

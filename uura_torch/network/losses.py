@@ -70,7 +70,8 @@ def labelled(proposal: Proposal, sent: Tensor) -> Example:
     lags = lags[:, None] - lags
     weights = 0.6 ** lags.abs() * torch.where(lags > 0, 0.6, 0.1)
     agreement = at_nodes(
-        weights @ (tracks.indices[..., None] == sent.T).float(), nodes.track[:, : nodes.num_held]
+        weights @ (tracks.indices[..., None] == sent.T).to(weights),
+        nodes.track[:, : nodes.num_held],
     )
     agreement = pad(agreement, (0, 0, 0, nodes.track.shape[1] - nodes.num_held))
     energy = abs2(nodes.snapshots.mean.detach()).sum((2, 3)).float().log1p()

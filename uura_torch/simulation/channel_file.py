@@ -23,6 +23,8 @@ from uura_torch.support.paths import as_path
 
 _MEAN_DB, _USER_DB = 3.0, 10.0
 """Within this of 1, the mean power and each user's are those of fading without a path loss."""
+FEWEST_USERS = 2
+"""Of each part of a file that is split."""
 
 
 def _choice(count: int, generator: torch.Generator) -> int:
@@ -49,6 +51,8 @@ class ChannelFile:
     summary: str
     paths: StoredPaths | None = None
     """Those that ``users`` are the sum of, if the file has their delays."""
+    axes: str = ""
+    """As they were read, in the form that ``channel_axes`` takes."""
 
     @cached_property
     def _heard(self) -> Tensor:
@@ -72,6 +76,14 @@ class ChannelFile:
     def part(self, rows: slice) -> "ChannelFile":
         """Some of the users."""
         return replace(self, users=self.users[rows], paths=self.paths and self.paths.part(rows))
+
+    def split(self, validation_share: float) -> tuple["ChannelFile", "ChannelFile"]:
+        """The users to train on, and those that are held out: that share, and at least two.
+
+        Neighbours in a file are often neighbours in space, so the held-out ones are its last block.
+        """
+        held = max(round(len(self.users) * validation_share), FEWEST_USERS)
+        return self.part(slice(-held)), self.part(slice(-held, None))
 
     def sizes(self, wanted: Scenario) -> dict[str, int]:
         """The file's antennas, and as many of the ``wanted`` users and sub-slots as it has."""
@@ -197,4 +209,5 @@ def read_channels(
             f"the users' powers of {levels.min():.1f} to {levels.max():.1f} dB are taken for path "
             "loss and scaled to 1, so the scenario sets the gains"
         )
-    return replace(file, has_path_loss=has_path_loss, summary="; ".join(notes))
+    summary = "; ".join(notes)
+    return replace(file, has_path_loss=has_path_loss, summary=summary, axes=axes or ",".join(order))

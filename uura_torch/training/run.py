@@ -6,6 +6,7 @@ import pickle
 import signal
 import sys
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -146,8 +147,15 @@ def _saved_state(out: Path) -> Path | None:
     if not path.exists():
         return None
     try:
+        # Torch writes a checksum of each tensor, but does not check it.
+        with zipfile.ZipFile(path) as archive:
+            if (member := archive.testzip()) is not None:
+                raise zipfile.BadZipFile(f"{member} fails its checksum")
         torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
     except (
+        zipfile.BadZipFile,
+        NotImplementedError,
+        ValueError,
         pickle.UnpicklingError,
         RuntimeError,
         EOFError,

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from uura_torch.errors import InputError
 from uura_torch.simulation import Scenario, generator_for
-from uura_torch.simulation.channel_file import ChannelFile, read_channels
+from uura_torch.simulation.channel_file import FEWEST_USERS, ChannelFile, read_channels
 from uura_torch.simulation.channels import draw_array, draw_channels
 from uura_torch.training.config import TrainConfig, is_range
 
 # The drops of a pool have streams of their own, above those of any batch.
 _FIRST_DROP = 2**28
-_MIN_USERS, _MIN_SLOTS = 2, 3
+_MIN_SLOTS = 3
 
 
 def _pick(low: float, high: float, share: float, whole: bool) -> float:
@@ -45,7 +45,7 @@ class ChannelSource:
 
     def _split(self, file: ChannelFile) -> None:
         count, _, steps, elements, _ = file.users.shape
-        held = max(round(count * self.config.validation_share), _MIN_USERS)
+        trained, held_out = file.split(self.config.validation_share)
         if steps < _MIN_SLOTS and not file.is_static:
             raise InputError(
                 f"the channels are too short for the {_MIN_SLOTS} time steps that training needs. "
@@ -53,17 +53,16 @@ class ChannelSource:
             )
         if not file.users.imag.any():
             raise InputError(f"training needs complex coefficients. {file.summary}")
-        if count - held < _MIN_USERS:
+        if len(trained.users) < FEWEST_USERS:
             raise InputError(
                 f"{file.path} has too few users: {count}, where training and validation each need "
-                f"{_MIN_USERS} of their own. {file.summary}"
+                f"{FEWEST_USERS} of their own. {file.summary}"
             )
         takes_grids = self.config.receiver is not None or file.paths is not None
         on_grid = not takes_grids and any(each.grid for each in self.config.corners())
         if elements > 1 or on_grid:
             raise InputError("training takes one channel per sub-slot from a file, so no grid")
-        # Neighbours in a file are often neighbours in space, so validation takes one block.
-        self.parts = {True: file.part(slice(-held)), False: file.part(slice(-held, None))}
+        self.parts = {True: trained, False: held_out}
 
     def fitted(self, scenario: Scenario, purpose: str = "training") -> Scenario:
         """The scenario at the sizes that a file, if any, can fill."""
@@ -73,6 +72,8 @@ class ChannelSource:
         power = scenario.slot_power and scenario.slot_power[: sizes["num_slots"]]
         # A receiver's mixture has grids, whose sizes and gains serve a file's channels as well.
         sizes |= {"time_samples": False, "panel": None}
+        # Arrivals would need more users and time steps than a file is known to have.
+        sizes |= {"arrival_rate": None}
         if self.parts[True].paths is None:
             sizes |= {"grid": None, "timing_offset_s": 0.0}
         return replace(scenario, **sizes, slot_power=power)

@@ -99,6 +99,8 @@ class EvaluateConfig:
     channels: str | None = None
     channel_name: str | None = None
     channel_axes: str | None = None
+    with_stream: bool = True
+    validation_share: float | None = None
 
     def __post_init__(self) -> None:
         as_count("seed", self.seed, 0, 2**53)
@@ -107,6 +109,10 @@ class EvaluateConfig:
         as_count("max_frames", self.max_frames, 1, 2**29)
         if self.channels is not None and self.channel is not None:
             raise InputError("give either a file as channels, or a function as channel")
+        if self.validation_share is not None:
+            as_number("validation_share", self.validation_share, 0, 1)
+            if self.channels is None:
+                raise InputError("validation_share picks users of a file: give one as channels")
         as_count("workers", self.workers, 1, 1024)
         for name in ("target_errors", "max_messages"):
             if getattr(self, name) is not None:

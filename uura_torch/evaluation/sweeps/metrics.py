@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from uura_torch.api.decoding import Stream
+from uura_torch.api.decoding import Stream, decode
 from uura_torch.evaluation.sweeps.calibration import calibration_counts
 from uura_torch.evaluation.sweeps.lags import errors_by_lag, is_scored
 from uura_torch.evaluation.sweeps.schemes import accepted
@@ -73,6 +73,19 @@ def run_stream(
         first_seconds,
         result.confidence,
         pushed,
+    )
+
+
+def run_whole(
+    frame: SimulatedFrame, name: str, num_active: int | None, options: Mapping[str, Any]
+) -> Run:
+    """Decode a frame with a built-in decoder, without the figures that only a stream has."""
+    known = frame.codebook, frame.noise_var, name, num_active, frame.slot_power
+    start = time.perf_counter()
+    result = decode(frame.y, *known, grid=frame.grid, packet=frame.packet, **options)
+    seconds = time.perf_counter() - start
+    return Run(
+        result.indices, gamma=torch.cat(result.gamma), seconds=seconds, confidence=result.confidence
     )
 
 

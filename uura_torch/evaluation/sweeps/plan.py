@@ -176,6 +176,8 @@ def plan_sweep(settings: Mapping[str, Any]) -> Plan:
     if config.channels is not None:
         first = build(Scenario, config.scenario.settings(config.points()[0]))
         file = read_channels(config.channels, config.channel_name, config.channel_axes, first)
+        if config.validation_share is not None:
+            file = file.split(config.validation_share)[1]
         settings["scenario"] = file.completed(settings.get("scenario", {}))
         config = build(EvaluateConfig, objects.tokenised(settings))
     config.check_sweep()

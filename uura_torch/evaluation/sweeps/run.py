@@ -59,7 +59,8 @@ def _tasks(config: EvaluateConfig, jobs: Sequence[_Job], journal: Journal) -> It
                 break
             due = [e for e in entries if frame >= len(journal.cells[key, e[0].label].frames)]
             if due:
-                yield Task(key, frame, config.purpose, config.seed, due).with_drawn_files()
+                task = Task(key, frame, config.purpose, config.seed, due, config.with_stream)
+                yield task.with_drawn_files()
 
 
 class _Session:

@@ -21,6 +21,7 @@ from uura_torch.evaluation.sweeps.metrics import (
     measure,
     run_callable,
     run_stream,
+    run_whole,
 )
 from uura_torch.evaluation.sweeps.schemes import Scheme, run_scheme
 from uura_torch.simulation import Scenario, SimulatedFrame, generator_for, simulate
@@ -44,6 +45,7 @@ class Task(NamedTuple):
     purpose: str
     seed: int
     entries: list[tuple[Contender, Scenario]]
+    with_stream: bool = True
 
     def generator(self) -> torch.Generator:
         """A fresh stream of this frame's random numbers."""
@@ -86,7 +88,8 @@ def _figures(
         run = Run(tracking_genie_indices(frame))
     else:
         code = {"parity": scenario.parity} if decoder == "coupled" else {}
-        run = run_stream(frame, decoder, count, {**options, **code})
+        runner = run_stream if task.with_stream else run_whole
+        run = runner(frame, decoder, count, {**options, **code})
     return measure(run, frame)
 
 
