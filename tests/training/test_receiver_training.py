@@ -158,7 +158,7 @@ def test_the_suggested_sweep_keeps_the_grid_and_the_held_out_users(tmp_path, uur
 
 
 def test_a_receiver_trains_at_64_bits(tmp_path):
-    train(config(tmp_path, "steps=1", "precision=64"))
+    train(config(tmp_path, "steps=3", "precision=64"))
     weights = load_file(tmp_path / "model.safetensors")
     last = next(value for name, value in weights.items() if name.endswith("link.score.2.weight"))
     assert last.dtype == torch.float64 and last.isfinite().all() and last.any()
