@@ -177,6 +177,8 @@ def test_it_decodes_inside_autocast_and_float64(shipped, frame):
     torch.set_default_dtype(torch.float64)
     try:
         result = ut.decode(frame.y, frame.codebook, 1.0, "learned")
+        assert torch.equal(decoded(shipped, frame).indices, plain)
+        assert torch.get_default_dtype() == torch.float64
         double = decoded(ut.load_checkpoint("receiver").receiver.double(), frame)
     finally:
         torch.set_default_dtype(torch.float32)

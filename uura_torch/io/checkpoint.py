@@ -37,6 +37,7 @@ from uura_torch.network.parts import FEATURES, MODULES, ROLES, Parts, check_part
 from uura_torch.network.receiver import Receiver, ReceiverArchitecture
 from uura_torch.network.transfer import PLACES
 from uura_torch.support import limits
+from uura_torch.support.modes import own_precision
 from uura_torch.support.paths import as_path
 from uura_torch.support.shipped import locate, shipped_files
 
@@ -221,7 +222,8 @@ def as_checkpoint(given: Any) -> Checkpoint:
 
 @lru_cache(maxsize=8)
 def _shared(stored: StoredWeights) -> Checkpoint:
-    return _build(stored, {})
+    with own_precision():
+        return _build(stored, {})
 
 
 def _as_stored(custom: Parts, named: Mapping[str, Any]) -> Parts:
