@@ -24,7 +24,7 @@ from uura_torch.network.spectra import Modes
 from uura_torch.network.state import State
 from uura_torch.network.thresholds import Shortcuts
 from uura_torch.network.tracks import no_tracks
-from uura_torch.network.transfer import own_parts, transferred_weights
+from uura_torch.network.transfer import fit_shipped_weights, own_parts, transferred_weights
 from uura_torch.network.window import Slot, Window
 from uura_torch.support.checks import as_count
 from uura_torch.support.modes import own_precision
@@ -67,16 +67,19 @@ class ReceiverArchitecture:
         """The proximal steps of the opening, and those of a layer."""
         return self.opening_steps or 5, self.detection_steps or 2
 
-    def completed_by(self, other: "Receiver") -> "ReceiverArchitecture":
-        """This architecture, with the features and the steps of ``other`` where it gives none."""
-        built_in = [name for name in other.feature_names if name in catalogue.NAMES]
-        opening, detection = other.architecture.steps
+    def with_steps(self, opening: int, detection: int) -> "ReceiverArchitecture":
+        """This architecture, with these numbers of proximal steps where it gives none."""
         return replace(
             self,
-            features=built_in if self.features is None else self.features,
             opening_steps=self.opening_steps or opening,
             detection_steps=self.detection_steps or detection,
         )
+
+    def completed_by(self, other: "Receiver") -> "ReceiverArchitecture":
+        """This architecture, with the features and the steps of ``other`` where it gives none."""
+        built_in = [name for name in other.feature_names if name in catalogue.NAMES]
+        features = built_in if self.features is None else self.features
+        return replace(self.with_steps(*other.architecture.steps), features=features)
 
 
 class Messages(NamedTuple):
@@ -146,14 +149,27 @@ class Receiver(nn.Module):
                 f"a receiver of width {other.architecture.width} does not fit one of width "
                 f"{self.architecture.width}"
             )
-        features = self.architecture.features
-        self.architecture = replace(self.architecture.completed_by(other), features=features)
+        self._take_steps(other.architecture.steps)
+        self.layer.load_state_dict(transferred_weights(other.layer, self.layer))
+        return self
+
+    def _take_steps(self, counts: Sequence[int]) -> None:
+        """Take these numbers of proximal steps, unless the architecture states its own."""
+        if tuple(counts) == self.architecture.steps:
+            return
+        self.architecture = self.architecture.with_steps(*counts)
         detections = self.layer.opening, self.layer.detect
         for detect, count in zip(detections, self.architecture.steps, strict=True):
             if len(detect.log_factors) != count:
                 detect.log_factors.data = detect.log_factors.new_zeros(count, 2)
-        self.layer.load_state_dict(transferred_weights(other.layer, self.layer))
-        return self
+
+    def _load_from_state_dict(self, weights: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Let ``load_state_dict`` take the shipped weights of any release."""
+        fit_shipped_weights(weights, f"{prefix}layer.", self.layer.features)
+        steps = [weights.get(f"{prefix}layer.{x}.log_factors") for x in ("opening", "detect")]
+        if len(counts := [len(each) for each in steps if each is not None]) == len(steps):
+            self._take_steps(counts)
+        super()._load_from_state_dict(weights, prefix, *rest)
 
     def frozen_until_trained(self) -> Self:
         """Decode without gradients for the weights, until ``train()`` or ``loss`` is called."""

@@ -1,5 +1,6 @@
 """Weights and parts of a layer as they go into a file or into another receiver."""
 
+from collections.abc import Mapping, MutableMapping
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from uura_torch.layers import GradientStep, SoftThreshold
 from uura_torch.network.beams import BeamForecaster
 from uura_torch.network.detect import Detect
+from uura_torch.network.features import catalogue
 from uura_torch.network.features.feature_set import FeatureSet
 from uura_torch.network.layer import ReceiverLayer
 from uura_torch.network.link import Link
@@ -55,17 +57,43 @@ def _columns(features: FeatureSet) -> dict[str, tuple[int, list[Any]]]:
     }
 
 
+def _rearranged(
+    weights: Mapping[str, Tensor], source: FeatureSet, target: FeatureSet, prefix: str = ""
+) -> dict[str, Tensor]:
+    """Those of a layer's ``weights`` that depend on its features, made over for other features."""
+    ours = _columns(target)
+    return {
+        name: _by_name(weight, axis, columns, ours[part][1])
+        for part, (axis, columns) in _columns(source).items()
+        for name, weight in weights.items()
+        if name.startswith(prefix + part) and weight.ndim > axis
+    }
+
+
 def transferred_weights(source: ReceiverLayer, target: ReceiverLayer) -> dict[str, Tensor]:
     """The weights of ``target``, with those of ``source`` wherever it has their like."""
-    weights, theirs, ours = (
-        target.state_dict(),
-        _columns(source.features),
-        _columns(target.features),
-    )
-    for name, weight in source.state_dict().items():
-        for prefix, (axis, columns) in theirs.items():
-            if name.startswith(prefix) and weight.ndim > axis:
-                weight = _by_name(weight, axis, columns, ours[prefix][1])
-        if name in weights and weights[name].shape == weight.shape:
-            weights[name] = weight
-    return weights
+    ours, theirs = target.state_dict(), source.state_dict()
+    theirs |= _rearranged(theirs, source.features, target.features)
+    return ours | {
+        name: weight
+        for name, weight in theirs.items()
+        if name in ours and ours[name].shape == weight.shape
+    }
+
+
+def fit_shipped_weights(
+    weights: MutableMapping[str, Tensor], prefix: str, target: FeatureSet
+) -> None:
+    """Make a state dict of a receiver of any release over for the features ``target``, in place.
+
+    A state dict has no names of features, so it is known by their number. It is left as it is if
+    ``target`` lacks any of them. ``prefix`` leads to the layer's entries.
+    """
+    pair = weights.get(f"{prefix}link.pair.weight")
+    embed = weights.get(f"{prefix}link.embed.0.weight")
+    if pair is None or embed is None:
+        return
+    count = pair.shape[-1] + embed.shape[-1] // 2
+    for source in FeatureSet(catalogue.FIRST_NAMES), FeatureSet(without=catalogue.SPARED):
+        if count == len(source.names) and set(source.names) < set(target.names):
+            weights.update(_rearranged(weights, source, target, prefix))

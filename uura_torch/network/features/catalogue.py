@@ -106,6 +106,21 @@ NAMES = (
 """All built-in features."""
 FIRST_NAMES = NAMES[:155]
 """Those of a receiver that was stored without its names."""
+SPARED = (
+    "bridge_*",
+    "past_a_collision_*",
+    "whole_covariances.*",
+    "whole_directions.*",
+    "covariance_*.exchange",
+    "forecast_at_any_phase_*.exchange",
+    "direction_*.exchange",
+    "doppler*.exchange",
+    "same_drift.exchange",
+    "channel_model.exchange",
+    "*_of_previous_head",
+    "*_of_previous_tail",
+)
+"""The patterns of those that the shipped receiver does without."""
 
 _TWOS = list(zip(_STEPS[0:-1:2], _STEPS[1::2], strict=True))
 SCORES: tuple[tuple[str, ...], ...] = (
