@@ -30,6 +30,16 @@ def abs2(x: Tensor) -> Tensor:
     return torch.addcmul(real * real, imag, imag)
 
 
+def energy_of(x: Tensor) -> Tensor:
+    """Σ|x|² over the last axis of a complex tensor."""
+    return torch.view_as_real(x.resolve_conj()).flatten(-2).square().sum(-1)
+
+
+def power_of(x: Tensor) -> Tensor:
+    """The mean of |x|² over the last axis of a complex tensor."""
+    return energy_of(x) / x.shape[-1]
+
+
 def total_energy(x: Tensor) -> Tensor:
     """Σ|x|² over the last two axes of a complex tensor."""
     return torch.view_as_real(x.resolve_conj()).square().sum((-3, -2, -1))

@@ -20,7 +20,7 @@ _FEATURES = 17
 
 @lru_cache(maxsize=16)
 def _tables(count: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The taper ``[B]``, and the two smoothing windows side by side, ``[B, 2B]``."""
+    """The taper ``[B]``, and the two smoothing windows, ``[2, B, B]``."""
     with torch.inference_mode(False):
         lags = (torch.arange(count)[:, None] - torch.arange(count)) % count
         distance = torch.minimum(lags, count - lags).float()
@@ -29,7 +29,7 @@ def _tables(count: int, device: torch.device, dtype: torch.dtype) -> tuple[Tenso
             (-((distance / width) ** 2) / 2).softmax(0).clamp(min=1e-9)
             for width in thresholds.BEAM_SMOOTHING
         ]
-        return edge_taper(count).to(device, dtype), torch.cat(windows, 1).to(device, dtype)
+        return edge_taper(count).to(device, dtype), torch.stack(windows).to(device, dtype)
 
 
 def beams_of(values: Tensor) -> Tensor:
@@ -38,9 +38,10 @@ def beams_of(values: Tensor) -> Tensor:
     return to_beams(values, _tables(values.shape[-1], values.device, values.real.dtype)[0])
 
 
-def smoothed(spectra: Tensor) -> tuple[Tensor, ...]:
-    """Real ``spectra [..., B]``, smoothed over the beams by a narrow window and by a wide one."""
-    return (spectra @ _tables(spectra.shape[-1], spectra.device, spectra.dtype)[1]).chunk(2, -1)
+def smoothed(spectra: Tensor, wide: bool = False) -> Tensor:
+    """Real ``spectra [..., B]``, smoothed over the beams by a narrow or a ``wide`` window."""
+    windows = _tables(spectra.shape[-1], spectra.device, spectra.dtype)[1]
+    return spectra.contiguous() @ windows[int(wide)]
 
 
 class BeamHistory(NamedTuple):
@@ -71,20 +72,20 @@ def beam_history(
     ``forecast`` is the smoother's. ``facts [..., 4]`` hold for all beams.
     """
     level = power.mean(-1, True) + 1e-12
-    narrow, wide = smoothed(beyond)
-    near = smoothed(power)[0]
-    rho = torch.complex(smoothed(step.real)[0], smoothed(step.imag)[0]) / (
-        near + thresholds.LEAST_BEAM_POWER * level
-    )
+    narrow, wide, near = smoothed(beyond), smoothed(beyond, wide=True), smoothed(power)
+    reference = near + thresholds.LEAST_BEAM_POWER * level
+    rho = torch.complex(*(smoothed(part) / reference for part in (step.real, step.imag)))
     common = step.mean(-1, True) / level
-    logs = torch.stack([narrow, wide, beyond, near, noise, abs2(latest), abs2(forecast)], -1)
-    logs = (logs / level[..., None] + thresholds.LEAST_BEAM_POWER).log()
-    edges = torch.stack(smoothed(logs[..., 2]), -1)
-    flatness = logs[..., 0].mean(-1, True)
+    # Each feature lies in memory as a whole, where every operation on it is several times faster.
+    logs = torch.stack([narrow, wide, beyond, near, noise, abs2(latest), abs2(forecast)])
+    logs = (logs / level + thresholds.LEAST_BEAM_POWER).log() / 3
+    flatness = 3 * logs[0].mean(-1, True)
     plain = [abs2(rho), (rho * common.conj()).real, abs2(common), flatness]
-    rest = torch.stack(torch.broadcast_tensors(*plain), -1).clamp(-4, 2)
-    features = torch.cat([logs / 3, edges / 3, rest, facts[..., None, :].expand_as(rest)], -1)
-    return BeamHistory(features, torch.stack([forecast, latest * rho, latest * common], -1), level)
+    edges = smoothed(logs[2]), smoothed(logs[2], wide=True)
+    rest = [*edges, *(x.clamp(-4, 2) for x in plain), *facts.split(1, -1)]
+    features = torch.stack(torch.broadcast_tensors(*logs, *rest))
+    candidates = torch.stack([forecast, latest * rho, latest * common])
+    return BeamHistory(features.movedim(0, -1), candidates.movedim(0, -1), level)
 
 
 class BeamForecaster(nn.Module):
@@ -94,9 +95,9 @@ class BeamForecaster(nn.Module):
         super().__init__()
         self.net = nn.Sequential(
             nn.Linear(_FEATURES, thresholds.BEAM_NETWORK_WIDTH),
-            nn.ReLU(),
+            nn.ReLU(inplace=True),
             nn.Linear(thresholds.BEAM_NETWORK_WIDTH, thresholds.BEAM_NETWORK_WIDTH),
-            nn.ReLU(),
+            nn.ReLU(inplace=True),
         )
         self.output = nn.Linear(thresholds.BEAM_NETWORK_WIDTH, 4)
         nn.init.zeros_(self.output.weight)
@@ -104,7 +105,8 @@ class BeamForecaster(nn.Module):
 
     def forward(self, history: BeamHistory) -> tuple[Tensor, Tensor]:
         """The mean and the variance, noise included, ``[..., B]`` each."""
-        outputs = self.output(self.net(history.features.to(self.output.weight)))
+        by_beam = history.features.flatten(0, -2).to(self.output.weight)
+        outputs = self.output(self.net(by_beam)).view(*history.features.shape[:-1], 4)
         first, second, third = history.candidates.unbind(-1)
         mean = first * (0.5 + outputs[..., 0]) + second * outputs[..., 1] + third * outputs[..., 2]
         log_variance = 3 * history.features[..., 0] + 2 * outputs[..., 3]

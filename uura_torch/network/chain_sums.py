@@ -11,18 +11,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+Adder = Callable[[Tensor, Tensor], Tensor]
+"""Joins a node's own value with the sum over the nodes behind it."""
+
 
 def at(values: Tensor, places: Tensor) -> Tensor:
     """The rows of ``values [N, C]`` at ``places``, and zero where a place is -1."""
     return pad(values, (0, 0, 0, 1))[places]
 
 
-def accumulated(
-    values: Tensor, neighbours: Tensor, add: Callable[[Tensor, Tensor], Tensor] = torch.add
-) -> Tensor:
+def accumulated(values: Tensor, neighbours: Tensor, add: Adder = torch.add) -> Tensor:
     """The sum of ``values`` over each node's side, the node included; ``[2, L, N, C]``."""
+    if not (count := values.shape[2]):
+        return values
     # With the tails' sub-slots in reverse order, both directions take each step together.
-    count = values.shape[2]
     own = torch.cat([values[0], values[1].flip(0)], 1)
     links = torch.cat([neighbours[1], neighbours[0].flip(0)], 1)
     places = links.clamp(min=0) + (torch.arange(2 * count, device=links.device) >= count) * count

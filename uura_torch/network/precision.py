@@ -49,8 +49,8 @@ def inverted(matrices: Tensor) -> Tensor:
     """The inverses of positive definite ``matrices [..., n, n]``."""
     if matrices.shape[-1] == 1:
         return matrices.real.clamp(min=1e-20).reciprocal() + 0j
-    root = inverse_root(matrices)
-    return root.mH @ root
+    # LAPACK works by columns, so the transposes spare it a copy each way.
+    return torch.cholesky_inverse(_factor(matrices.mT)).mT
 
 
 def _inverse_of_few(window: Window, gains: Tensor, floor: Tensor) -> Tensor | None:

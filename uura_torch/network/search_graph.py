@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from uura_torch.list_search.graph import LEAST_PRESENCE, Graph, stands_out
 from uura_torch.list_search.scores import GainScore, LinkScore
-from uura_torch.model.codebook import abs2
+from uura_torch.model.codebook import power_of
 from uura_torch.network.features.pairs import Pairs
 from uura_torch.network.link import Links
 from uura_torch.network.state import Nodes
@@ -42,7 +42,7 @@ class Candidates(NamedTuple):
         matrix = chance.new_zeros((num_slots - 1) * count, count)
         matrix = matrix.index_put_((pairs.heads, pairs.tails % count), chance)
         matrix = matrix.view(num_slots - 1, count, count)
-        energy = abs2(nodes.snapshots.mean[:, :, 0]).mean(-1).float()
+        energy = power_of(nodes.snapshots.mean[:, :, 0]).float()
         noise = nodes.snapshots.variance[..., 0].float()
         linked = pad(matrix.amax(2), (0, 0, 0, 1)).maximum(pad(matrix.amax(1), (0, 0, 1, 0)))
         presence = stands_out(energy / noise - 1, effective_antennas).maximum(linked) * real

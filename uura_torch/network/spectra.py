@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from uura_torch.maths.eigen import eigh
-from uura_torch.model.codebook import abs2
+from uura_torch.model.codebook import energy_of
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.network import thresholds
 
@@ -185,7 +185,7 @@ class Modes:
     @property
     def leak(self) -> Tensor:
         """``[V, T]``: the share of each atom that lies outside the modes."""
-        return (1 - abs2(self.coefficients).sum(-1)).clamp(min=0)
+        return (1 - energy_of(self.coefficients)).clamp(min=0)
 
     def _outer(self, count: int) -> Tensor:
         """``[V, T, 2·count²]``: each atom's covariance in the leading modes, as real numbers."""

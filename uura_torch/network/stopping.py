@@ -29,8 +29,15 @@ def hides_nobody(window: Window, state: State) -> bool:
 
 
 def patience(window: Window, state: State) -> int:
-    """How many layers in a row may make no progress. Linking all anew pays if much is missing."""
-    troubled = state.unexplained > thresholds.TROUBLED_SHARE * state.users * len(window.y)
+    """How many layers in a row may make no progress.
+
+    One is enough if only users without any node are missing, since nothing new has been cancelled
+    that could uncover them. Linking all anew pays if much is missing.
+    """
+    missing = state.unexplained / len(window.y)
+    if missing - state.unseen < thresholds.NOTHING_LEFT:
+        return 1
+    troubled = missing > thresholds.TROUBLED_SHARE * state.users
     return thresholds.RELINKING_EFFORT if troubled else thresholds.PATIENCE
 
 

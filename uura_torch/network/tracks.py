@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from uura_torch.layers.state import map_tensors
-from uura_torch.model.codebook import abs2
+from uura_torch.model.codebook import abs2, power_of
 from uura_torch.network import thresholds
 from uura_torch.network.association import NodeChains
 from uura_torch.network.features.pairs import Pairs
@@ -95,7 +95,7 @@ def first_spectra(state: State, nodes: Nodes, members: Tensor) -> Tensor:
     """
     x, count = nodes.snapshots, len(state.tracks.indices)
     noise, shares = x.variance[..., 0], state.modes.shares
-    gains = (abs2(x.mean[:, :, 0]).mean(-1) - noise).maximum(noise / 8) / shares[0]
+    gains = (power_of(x.mean[:, :, 0]) - noise).maximum(noise / 8) / shares[0]
     origins = along_tracks(nodes.track, members, -1)
     amounts = along_tracks(gains.where(nodes.track < 0, 1), members)
     weights = gains.new_zeros(len(members), count + 1).scatter_add(
@@ -111,7 +111,7 @@ def energies_of(x: Gaussian, whitener: Whitener, present: Tensor) -> Tensor:
     A collision makes a snapshot far noisier than its track's clearest, whose gain it then takes.
     """
     noise = whitener.noise_gain * x.variance
-    shown = (abs2(whitener.undo(x.mean)).mean(-1) - noise).sum(-1)
+    shown = (power_of(whitener.undo(x.mean)) - noise).sum(-1)
     least, clearest = noise[..., 0].where(present, torch.inf).min(1, True)
     usual = shown.gather(1, clearest)
     return (

@@ -8,7 +8,7 @@ from torch import Tensor
 from uura_torch.forecasting.channel_model import ChannelModel
 from uura_torch.forecasting.forecast import to_beams
 from uura_torch.layers.state import map_tensors
-from uura_torch.model.codebook import abs2
+from uura_torch.model.codebook import power_of
 from uura_torch.network import thresholds
 from uura_torch.network.features.pairs import PairView
 from uura_torch.network.features.sides import Sides
@@ -25,7 +25,7 @@ def _continued(memory: Any, fresh: Any, before: Tensor) -> Any:
 
 def _one_way(model: ChannelModel, beams: Tensor, noise: Tensor, before: Tensor) -> Tensor:
     """``[L - 1, N, N]``: how each node's forecast fits the next nodes, against the null."""
-    power, memory, ratios = abs2(beams).mean(-1), None, []
+    power, memory, ratios = power_of(beams), None, []
     level = power.maximum(noise)
     null = -beams.shape[-1] * (level.log() + power / level)
     for slot in range(len(beams) - 1):

@@ -31,8 +31,8 @@ def beams(pairs: PairView, end: int) -> Tensor:
 
 def covariance(pairs: PairView, end: int) -> Tensor:
     """M times the cosine between the side's spatial covariance and the snapshot's."""
-    sides = pairs.sides
-    return pairs.inner(sides.covariance[end], sides.own_covariance, end) * pairs.effective_antennas
+    cosines = pairs.sides.covariances.of_side_and_snapshot[end]
+    return pairs.shortlist.pick(cosines) * pairs.effective_antennas
 
 
 def forecast_at_any_phase(pairs: PairView, end: int) -> Tensor:

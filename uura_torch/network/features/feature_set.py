@@ -12,6 +12,7 @@ from uura_torch.network import thresholds
 from uura_torch.network.features import catalogue
 from uura_torch.network.features.catalogue import NODE_PREFIX
 from uura_torch.network.features.pairs import HEAD, TAIL, Pairs, PairView
+from uura_torch.network.features.scales import asinh
 from uura_torch.network.features.sides import Sides
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -47,6 +48,8 @@ def _column(name: str, value: Any, like: Tensor, shape: Sequence[int]) -> Tensor
         value = like.new_full((), value)
     if value.is_complex():
         raise InputError(f"the feature {name!r} must be real")
+    if value.shape == shape and value.dtype == like.dtype:
+        return value
     try:
         return value.to(like.dtype).expand(shape)
     except RuntimeError as error:
@@ -113,13 +116,13 @@ class FeatureSet:
             value = nats[group[0]] if len(group) == 1 else (nats[group[0]] + nats[group[1]]) / 2
             is_whole = group[0].partition(".")[0] in catalogue.WHOLE_EVIDENCE
             columns.append(value.clamp(*thresholds.WHOLE_EXCHANGE_RANGE) if is_whole else value)
-        return (torch.stack(columns, 1) / thresholds.LINEAR_NATS).asinh() * thresholds.LINEAR_NATS
+        return asinh(torch.stack(columns, 1) / thresholds.LINEAR_NATS) * thresholds.LINEAR_NATS
 
     def _of_nodes(self, sides: Sides) -> Tensor:
         """``[L, N, 2·G]``."""
         functions, shape = catalogue.NODE_FUNCTIONS | self.own, sides.neighbour.shape
         columns = [_column(x, functions[x](sides), sides.gain, shape) for x in self.node_names]
-        return torch.cat(_bounded(torch.stack(columns, -1)).unbind(0), -1)
+        return _bounded(torch.stack(columns, 1)).flatten(0, 1).movedim(0, -1)
 
     def describe(self, view: PairView) -> Pairs:
         """The link's input, with one column for each of this set's features."""
@@ -128,10 +131,10 @@ class FeatureSet:
         for use, (evidence, values) in self._in_nats(view).items():
             names = [f"{name}.{use}" for name in evidence]
             nats.update(zip(names, values.unbind(1), strict=True))
-            columns.update(zip(names, (values / _USES[use]).asinh().unbind(1), strict=True))
+            columns.update(zip(names, asinh(values / _USES[use]).unbind(1), strict=True))
         functions, (heads, tails) = catalogue.PAIR_FUNCTIONS | self.own, view.shortlist.ends
         for name in (name for name in self.pair_names if name not in columns):
             columns[name] = _column(name, functions[name](view), view.likeness, heads.shape)
-        features = torch.stack([columns[name] for name in self.pair_names]).T.contiguous()
+        features = torch.stack([columns[name] for name in self.pair_names]).T
         nodes, real = self._of_nodes(view.sides), view.sides.nodes.indices >= 0
         return Pairs(heads, tails, self._scores(nats), _bounded(features), nodes, real)

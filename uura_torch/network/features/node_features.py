@@ -8,7 +8,7 @@ import math
 
 from torch import Tensor
 
-from uura_torch.model.codebook import abs2
+from uura_torch.model.codebook import energy_of, power_of
 from uura_torch.network import thresholds
 from uura_torch.network.beams import smoothed
 from uura_torch.network.features.scales import log_ratio, size_of
@@ -53,27 +53,27 @@ def clutter_on_codeword(sides: Sides) -> Tensor:
 
 def anisotropy(sides: Sides) -> Tensor:
     """ln of how far the snapshot's covariance across the antennas is from white."""
-    return log_ratio(sides.own_anisotropy)
+    return log_ratio(sides.covariances.own_anisotropy)
 
 
 def anisotropy_of_side(sides: Sides) -> Tensor:
     """ln of how far the side's mean covariance across the antennas is from white."""
-    return log_ratio(sides.anisotropy / sides.length)
+    return log_ratio(sides.covariances.anisotropy / sides.length)
 
 
 def filtered_share(sides: Sides) -> Tensor:
     """ln(the energy of the node's channel given its side / that of its snapshot)."""
-    return log_ratio(abs2(sides.filtered).mean(-1) / sides.energy[..., 0])
+    return log_ratio(power_of(sides.filtered) / sides.energy[..., 0])
 
 
 def predictable_share(sides: Sides) -> Tensor:
     """ln(the energy of the forecast across the cut / the side's gain)."""
-    return log_ratio(abs2(sides.forecast.mean).mean(-1).sum(-1) / sides.gain)
+    return log_ratio(power_of(sides.forecast.mean).sum(-1) / sides.gain)
 
 
 def beam_flatness(sides: Sides) -> Tensor:
     """ln(geometric mean / arithmetic mean) of the side's smoothed power over the beams."""
-    geometric = smoothed(sides.beam_power)[0].log().mean(-1).exp()
+    geometric = smoothed(sides.beam_power).log().mean(-1).exp()
     return log_ratio(geometric / sides.history.level[..., 0])
 
 
@@ -226,7 +226,7 @@ def damping(sides: Sides) -> Tensor:
     It is large for a node that comes from an interferer's direction.
     """
     whitener, first = sides.state.clutter.whitener, sides.snapshots.mean[:, :, 0]
-    before, after = (abs2(x).sum(-1) + 1e-12 for x in (whitener.undo(first), first))
+    before, after = (energy_of(x) + 1e-12 for x in (whitener.undo(first), first))
     return log_ratio(before / (after * whitener.noise_gain))
 
 

@@ -183,7 +183,7 @@ def spectrum_gap(pairs: PairView) -> Tensor:
 
 def smooth_spectrum_gap(pairs: PairView) -> Tensor:
     """ln of the mean squared gap between the sides' log powers over a few beams, halved."""
-    return _gap(pairs, smoothed(_log_spectra(pairs))[1])
+    return _gap(pairs, smoothed(_log_spectra(pairs), wide=True))
 
 
 def _log_gain_ratio(pairs: PairView) -> Tensor:

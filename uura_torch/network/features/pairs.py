@@ -15,7 +15,7 @@ from uura_torch.forecasting.channel_model import ChannelModel
 from uura_torch.model.codebook import abs2
 from uura_torch.network.beams import BeamHistory
 from uura_torch.network.features.scales import phase_of, unit
-from uura_torch.network.features.shortlist import Shortlist, inner
+from uura_torch.network.features.shortlist import Shortlist
 from uura_torch.network.features.sides import Sides
 from uura_torch.network.precision import inverse_root
 from uura_torch.network.state import Gaussian
@@ -93,7 +93,7 @@ class PairView:
         """A channel model whose forecasts count as well, if the receiver was given one."""
         self.effective_antennas = sides.effective_antennas
         """How many independent antennas the array is worth."""
-        self.likeness = inner(*sides.covariance)
+        self.likeness = sides.covariances.of_sides
         """``[L - 1, N, N]``: the cosine between the spatial covariances of any head and tail."""
         self.shortlist = Shortlist(sides, self.likeness)
         self._kept: dict[Any, Any] = {}

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from uura_torch.model.codebook import abs2
+from uura_torch.model.codebook import abs2, energy_of
 
 
 def log_ratio(x: Tensor) -> Tensor:
@@ -22,9 +22,16 @@ def phase_of(x: Tensor) -> Tensor:
 
 def unit(x: Tensor) -> Tensor:
     """Complex vectors ``[..., C]`` scaled to a norm of 1."""
-    return x * (abs2(x).sum(-1, True) + 1e-16).rsqrt()
+    return x * (energy_of(x)[..., None] + 1e-16).rsqrt()
 
 
 def alignment(cosine: Tensor, num_antennas: Tensor) -> Tensor:
     """-M ln(1 - |cos|²): the log-likelihood ratio of two vectors being parallel but for noise."""
     return -num_antennas * (1 - abs2(cosine)).clamp(min=1e-5).log()
+
+
+def asinh(x: Tensor) -> Tensor:
+    """About x near zero, and logarithmic beyond. Torch's own ``asinh`` is many times slower."""
+    if x.requires_grad:
+        return x.asinh()
+    return (x.abs() + (x * x + 1).sqrt()).log().copysign(x)

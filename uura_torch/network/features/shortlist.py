@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from uura_torch.model.codebook import abs2
+from uura_torch.model.codebook import abs2, power_of
 from uura_torch.network import thresholds
 from uura_torch.network.features.scales import unit
 from uura_torch.network.features.sides import Sides
@@ -18,7 +18,7 @@ def inner(heads: Tensor, tails: Tensor) -> Tensor:
 def _rough_scores(sides: Sides, likeness: Tensor) -> Tensor:
     """``[L - 1, N, N]``: a cheap score of every pair, from forecasts, directions and gains."""
     snapshots = sides.snapshots
-    signal_share = (1 - snapshots.variance / abs2(snapshots.mean).mean(-1)).clamp(min=0.1)
+    signal_share = (1 - snapshots.variance / power_of(snapshots.mean)).clamp(min=0.1)
     now = unit((snapshots.mean * signal_share[..., None]).flatten(2))
     forwards, backwards = unit(sides.forecast.mean.flatten(3))
     cosine = (inner(forwards, now) + inner(now, backwards)) / 2

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from uura_torch.model.codebook import abs2
+from uura_torch.model.codebook import abs2, power_of
 from uura_torch.network import thresholds
 from uura_torch.network.beams import BeamHistory, beam_history, beams_of
-from uura_torch.network.chain_sums import accumulated, across, behind
+from uura_torch.network.chain_sums import Adder, accumulated, across, behind
+from uura_torch.network.features.covariances import compare_covariances
 from uura_torch.network.features.forecasts import one_sided, two_sided
 from uura_torch.network.features.scales import log_ratio, phase_of
 from uura_torch.network.state import Gaussian, Nodes, State, Tracks, members_of
@@ -23,10 +24,6 @@ from uura_torch.network.window import Window
 
 def _added_in_phase(own: Tensor, earlier: Tensor) -> Tensor:
     return own + earlier * phase_of((earlier.conj() * own).sum(-1, True))
-
-
-def _norm(x: Tensor) -> Tensor:
-    return (x.square().sum(-1) + 1e-24).sqrt()
 
 
 class Sides:
@@ -55,7 +52,7 @@ class Sides:
 
         exact = nodes.snapshots.leading(thresholds.LEADING_MODES)
         shares = state.modes.shares[: exact.mean.shape[2]]
-        by_mode = (abs2(exact.mean).mean(-1) - exact.variance).maximum(exact.variance / 8)
+        by_mode = (power_of(exact.mean) - exact.variance).maximum(exact.variance / 8)
         own_gain = by_mode @ (shares / shares.square().sum())
         parts = *one_sided(state, nodes, exact, own_gain), *exact
         mean, cov, filtered, *snapshots = (x.to(window.dtype.to_complex()) for x in parts)
@@ -67,7 +64,7 @@ class Sides:
         """``[2, L, N, D, ...]``: the channel across the cut, from this side alone."""
         self.filtered = filtered
         """``[2, L, N, M]``: the node's channel in the first mode, given its side."""
-        self.energy = abs2(self.snapshots.mean).mean(-1).maximum(self.snapshots.variance / 4)
+        self.energy = power_of(self.snapshots.mean).maximum(self.snapshots.variance / 4)
         """``[L, N, D]``: the snapshot's on one antenna, noise included."""
         self.noise = self.snapshots.variance[..., 0]
         """``[L, N]``: the variance of the snapshot's noise in the first mode."""
@@ -93,18 +90,16 @@ class Sides:
         self.history = self._beam_history(means[..., 3:4])
         """What the forecaster of the beams is given."""
 
-        own = self._spatial_covariances()
-        summed = self.summed(own)
-        self.own_anisotropy, self.anisotropy = _norm(own), _norm(summed)
-        """``[L, N]`` and ``[2, L, N]``: the norms that the next two are divided by."""
-        self.own_covariance = own / self.own_anisotropy[..., None]
-        """``[L, N, M·M]``: the snapshot's covariance across the antennas, less its trace."""
-        self.covariance = summed / self.anisotropy[..., None]
-        """``[2, L, N, M·M]``: the sum of those covariances over the side."""
+        self.covariances = compare_covariances(
+            window, self.snapshots, self.energy, self.neighbour[..., : nodes.num_held]
+        )
+        """The covariances across the antennas, and how alike they are across each cut."""
 
-    def summed(self, values: Tensor) -> Tensor:
+    def summed(self, values: Tensor, add: Adder = torch.add) -> Tensor:
         """The sum of ``values [L, N, C]`` or ``[2, L, N, C]`` over each side, ``[2, L, N, C]``."""
-        return accumulated(values.expand(2, *values.shape[-3:]), self.neighbour)
+        values, held = values.expand(2, *values.shape[-3:]), self.nodes.num_held
+        of_held = accumulated(values[:, :, :held], self.neighbour[..., :held], add)
+        return torch.cat([of_held, values[:, :, held:]], 2)
 
     def _beam_history(self, mean_noise: Tensor) -> BeamHistory:
         whitener, neighbour = self.state.clutter.whitener, self.neighbour
@@ -125,19 +120,6 @@ class Sides:
             torch.stack(facts, -1),
         )
 
-    def _spatial_covariances(self) -> Tensor:
-        """``[L, N, M·M]``. Real plus imaginary part keeps Hermitian matrices' inner products."""
-        energy, signal_share = self.energy, 1 - self.snapshots.variance / self.energy
-        weights = (signal_share.clamp(min=0.05) / (energy + energy[..., :1] / 8)).sqrt()
-        rows = self.snapshots.mean * weights[..., None]
-        if rows.shape[-1] > thresholds.MOST_DIRECTIONS:
-            rows = rows @ self.window.directions
-        real, imag = rows.real, rows.imag
-        outer = torch.cat([real + imag, imag - real], 2).mT @ torch.cat([real, imag], 2)
-        diagonal = outer.diagonal(dim1=2, dim2=3)
-        diagonal.sub_(diagonal.mean(-1, True))
-        return outer.flatten(2) / rows.shape[-1]
-
     @cached_property
     def bridge(self) -> Gaussian:
         """``[2, L, N, D, ...]``: the channel across the cut, from all the rest of the track."""
@@ -151,8 +133,7 @@ class Sides:
     @cached_property
     def direction(self) -> Tensor:
         """``[2, L, N, M]``: the sum of the side's snapshots in the first mode, each in phase."""
-        first = self.snapshots.mean[:, :, 0].expand(2, -1, -1, -1)
-        return accumulated(first, self.neighbour, _added_in_phase)
+        return self.summed(self.snapshots.mean[:, :, 0], _added_in_phase)
 
     @cached_property
     def drift(self) -> Tensor:
