@@ -7,10 +7,23 @@ from pathlib import Path
 import click
 
 from uura_torch.io.checkpoint import load_checkpoint, save_checkpoint, stored_config
-from uura_torch.training import load_train_config, train
+from uura_torch.training import TrainConfig, load_train_config, train
 from uura_torch.training.run import FIRST_STAGE
 
 CHECKPOINTS = Path(__file__).resolve().parent.parent / "checkpoints"
+_SECOND_STAGE = (
+    "init=receiver_first_stage",
+    "seed=1",
+    "steps=44",
+    "learning_rate=0.0012",
+    "original_frames=0",
+    "validation_frames=0",
+)
+_RECEIVER_STAGES = {
+    "receiver_first_stage": ("receiver", ()),
+    "receiver": ("receiver", _SECOND_STAGE),
+}
+"""The config of each, and the changes to it."""
 
 
 def _commit() -> str:
@@ -23,21 +36,30 @@ def _commit() -> str:
     return found.stdout.strip()
 
 
+def recipe(name: str, run: Path) -> TrainConfig:
+    """The config that makes the checkpoint ``name`` in the folder ``run``."""
+    config, changes = _RECEIVER_STAGES.get(name, (name, ()))
+    return load_train_config(config, [*changes, f"out={run}"])
+
+
 @click.command()
 @click.argument(
     "name",
-    type=click.Choice(["detector", "decoder", "printed", "channel_model", "learned", "receiver"]),
+    type=click.Choice(
+        ["detector", "decoder", "printed", "channel_model", "learned", *_RECEIVER_STAGES]
+    ),
 )
 @click.option("--out", default="runs/rebuild", show_default=True, help="Folder for the runs.")
 def rebuild(name: str, out: str) -> None:
     """Train configs/train/NAME.yaml and replace checkpoints/NAME.safetensors with the result.
 
-    The checkpoint records the config and the commit.
+    The receiver goes on from receiver_first_stage, which its config makes from nothing. Each
+    checkpoint records its config and the commit.
     """
     name = "channel_model" if name == "learned" else name
     run, start = Path(out, name), time.perf_counter()
     commit = _commit()
-    train(load_train_config(name, [f"out={run}"]))
+    train(recipe(name, run))
     for made, shipped in (("model.safetensors", name), (FIRST_STAGE, f"{name}_first_stage")):
         if (run / made).exists():
             recorded = {**stored_config(run / made), "commit": commit}

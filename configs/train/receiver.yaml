@@ -24,6 +24,10 @@ mixture:
   - {<<: *cell, power: open_loop, speed_kmh: [0, 60], num_active: [40, 55], num_bits: [11, 12]}
   - {<<: *cell, power: open_loop, speed_kmh: [0, 60], num_active: [25, 50], open_loop_target_dbm: [-99, -96]}
   - {<<: *cell, power: full, speed_kmh: [0, 60], num_active: [30, 55], num_bits: [11, 12]}
+  - {<<: *cell, power: open_loop, speed_kmh: [15, 45], num_active: [45, 75], num_bits: 12}
+  - {<<: *cell, speed_kmh: [90, 150], num_active: [60, 80], snr_db: [8, 11], spread_db: [15, 22], num_bits: 12}
+  - {<<: *cell, speed_kmh: [80, 150], num_active: [40, 60], snr_db: [8, 11], spread_db: [15, 22], num_bits: [11, 12]}
+  - {<<: *cell, codebook: shuffled_dft, prefix_share: 0.201, timing_offset_s: [4.0e-6, 6.7e-6], speed_kmh: [0, 60], num_active: [35, 55], num_bits: [11, 12]}
   - {<<: *cell, panel: 2x8x2, codebook: shuffled_dft, grid: 24x4, num_slots: [2, 8], num_bits: [9, 12]}
   - {<<: *cell, panel: null, num_antennas: [16, 48], grid: 48x2, speed_kmh: [0, 60], timing_offset_s: 0, num_slots: [5, 8], num_bits: 12}
   - &rays {<<: *cell, channel: delay_doppler, angular_spread_deg: [1, 20], panel: 2x4x2, num_active: [5, 35], gap_symbols: [0, 6],
@@ -32,10 +36,15 @@ mixture:
      frequency_offset_hz: [0, 1500], angular_spread_deg: [5, 25], num_active: [15, 50], snr_db: [8, 15], num_slots: [5, 8]}
   - {<<: *late, panel: 4x4x2, codebook: shuffled_dft, frequency_offset_hz: [2000, 3600], timing_offset_s: [0, 2.3e-6], prefix_share: 0.0715,
      speed_kmh: [0, 60]}
+  # Late paths that imitate a neighbouring codeword.
+  - &aliased {grid: 48x2, rho: 1, delay_spread_s: [1.0e-8, 1.0e-7], timing_offset_s: [2.0e-7, 9.0e-7], num_active: [5, 25], snr_db: [10, 28], spread_db: [0, 10],
+              num_slots: [5, 8]}
+  - {<<: *aliased, grid: 24x4, timing_offset_s: [5.0e-7, 1.8e-6], num_antennas: [8, 32]}
   - &street {<<: *cell, channel: streets, codebook: shuffled_dft, speed_kmh: [0, 60], angular_spread_deg: [2, 10],
              num_active: [30, 55], sector_deg: [25, 70], snr_db: [8, 13], spread_db: [0, 3], num_bits: [11, 12]}
   - {<<: *street, spread_db: 0, num_active: [25, 50], frequency_offset_hz: [200, 500], timing_offset_s: [1.0e-6, 2.0e-6]}
   - {<<: *street, spread_db: [5, 25]}
+  - {<<: *street, spread_db: [15, 22], num_active: [40, 55], num_bits: 12, angular_spread_deg: [1, 6]}
   - {grid: 12x4, num_antennas: [2, 12], num_active: [1, 10], speed_kmh: [0, 30], snr_db: [8, 35], spread_db: [0, 15], num_bits: [7, 12],
      frequency_offset_hz: [0, 800], timing_offset_s: [0, 2.0e-6], codebook: shuffled_dft, num_slots: [1, 12], delay_spread_s: [0, 3.0e-7]}
   # Devices that start at any time.
@@ -48,6 +57,8 @@ mixture:
   - {<<: *flat, speed_kmh: [90, 190], spread_db: 0, num_bits: [9, 12]}
   - &faint {<<: *flat, speed_kmh: [0, 50], snr_db: [1, 4], spread_db: [0, 1], num_antennas: [24, 40]}
   - {<<: *faint, speed_kmh: [15, 45], snr_db: [1, 3], spread_db: 0, num_active: [40, 55], num_bits: 12}
+  - {<<: *faint, speed_kmh: [20, 40], snr_db: [1.5, 2.5], spread_db: 0, num_active: [45, 55], num_bits: 12, num_antennas: 32}
+  - {<<: *faint, snr_db: [0.5, 3], num_active: [20, 50], num_bits: 12}
   - {<<: *faint, channel: delay_doppler, angular_spread_deg: [3, 25], num_bits: [9, 12]}
   - {<<: *flat, channel: delay_doppler, angular_spread_deg: [1.5, 20], speed_kmh: [20, 250], spread_db: [0, 20], num_antennas: [8, 64], num_slots: [2, 10]}
   - {<<: *flat, channel: delay_doppler, angular_spread_deg: [3, 20], array: distributed, speed_kmh: [0, 150], num_slots: [3, 8], num_bits: [9, 12]}
@@ -58,10 +69,12 @@ mixture:
           num_bits: [10, 12]}
   - {<<: *row, num_antennas: [56, 64]}
   - {<<: *row, num_antennas: 64, angular_spread_deg: [3, 7], num_active: [15, 25], num_bits: [9, 12]}
+  - {<<: *row, num_antennas: 64, angular_spread_deg: [4, 6], num_active: [18, 30], num_bits: [11, 12]}
   - {<<: *row, num_antennas: [56, 64], power: uniform, spread_db: [3, 20], sector_deg: [15, 60], num_active: [6, 20]}
   - {<<: *row, rho: [0, 0.95], power: uniform, spread_db: [0, 20], angular_spread_deg: [0.7, 6], num_antennas: [16, 40]}
   # Independent antennas.
   - {rho: [0.5, 0.75], num_active: [30, 60], snr_db: [7, 14], power: equal, num_bits: [11, 12]}
+  - {rho: [0.48, 0.64], num_active: [40, 55], snr_db: [9, 12], power: equal, num_bits: 12}
   - {rho: [0.85, 1], num_active: [10, 60], snr_db: [-0.5, 4], spread_db: [0, 3], frequency_offset_hz: [0, 200], num_antennas: [24, 50], num_bits: [10, 12]}
   - {rho: [0.7, 1], rho_spread: [0, 0.2], num_active: [5, 40], num_antennas: [4, 16], snr_db: [5, 20], spread_db: [0, 20], num_slots: [2, 12], num_bits: [8, 12]}
   - {rho: [0.85, 1], num_active: [20, 110], snr_db: [5, 20], spread_db: [0, 15], num_bits: [8, 12], num_slots: [1, 5], num_antennas: [16, 64],
@@ -89,6 +102,7 @@ mixture:
   # The paper's cell, and packets.
   - {power: cell, num_active: [5, 25], rho: [0, 0.5], snr_db: [6, 14], num_slots: [3, 8], num_bits: [10, 12]}
   - {power: cell, num_active: [10, 35], check_bits: 24}
+  - {rho: [0.25, 0.45], power: equal, num_active: [20, 45], num_bits: [11, 12], num_slots: [4, 6]}
   - {<<: *flat, channel: delay_doppler, angular_spread_deg: [1.5, 5], speed_kmh: [100, 250], spread_db: 0, num_active: [25, 50], num_bits: 12, check_bits: [12, 24]}
   # Deep fades.
   - {<<: *flat, channel: delay_doppler, angular_spread_deg: [0.5, 3], speed_kmh: [50, 250], num_active: [5, 25], num_antennas: [2, 32], snr_db: [8, 20],

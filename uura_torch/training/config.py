@@ -110,9 +110,9 @@ class TrainConfig:
         as_choice("keep", self.keep, ("best", "last"))
         if self.original_frames is not None:
             as_count("original_frames", self.original_frames, 0, 2**20)
+        as_count("validation_frames", self.validation_frames, int(self.receiver is None), 2**20)
         for name in (
             "batch_size",
-            "validation_frames",
             "validate_every",
             "save_every",
             "devices",

@@ -10,7 +10,7 @@ from uura_torch.simulation import Scenario
 from uura_torch.training.config import TrainConfig
 from uura_torch.training.sources import ChannelSource
 
-_SHIPPED = "receiver"
+_SHIPPED, _FIRST_STAGE = "receiver", "receiver_first_stage"
 
 
 class Originals(NamedTuple):
@@ -29,7 +29,8 @@ def _recipe(name: str) -> dict[str, Any]:
     if stored.get("init") == _SHIPPED:
         stored = stored_config(_SHIPPED)
     simulated = "scenario" in stored and not stored.get("channels")
-    return stored if simulated and not stored.get("init") else {}
+    # The shipped receiver's second stage drew from all settings of its first.
+    return stored if simulated and stored.get("init") in (None, _FIRST_STAGE) else {}
 
 
 def originals_of(config: TrainConfig) -> Originals | None:

@@ -29,7 +29,7 @@ from uura_torch.training.config import TrainConfig
 from uura_torch.training.crossings import crossed
 from uura_torch.training.data import Group
 
-_DEPTHS = (3, 5, 9)
+_DEPTHS = (3, 6, 11)
 """Frames are cut short at these in turn, since the late layers of a hopeless one teach little."""
 _CROSSED = (0, 0.1, 0, 0.3)
 """The shares of the tracks that half of a frame's layers cross on purpose, in turn."""

@@ -144,6 +144,7 @@ def _trainer(config: TrainConfig, data: FrameDataModule, out: Path) -> lightning
         val_check_interval=config.validation_interval,
         check_val_every_n_epoch=None,
         num_sanity_val_steps=0,
+        limit_val_batches=None if config.validation_frames else 0,
         # A receiver's step holds many updates, which it clips itself.
         gradient_clip_val=None if config.receiver else 1.0,
         log_every_n_steps=1 if config.receiver else min(10, config.validate_every),
@@ -235,6 +236,8 @@ def _finish(
         save_codebook(out / CODEBOOK_FILE, module.matrix())
     else:
         _export(out / "model.safetensors", seen, module)
+    if not config.validation_frames:
+        return {}
     unplotted = steps % config.validation_interval or not steps
     metrics = _measure(module, data, _reporters(config, out, steps) if unplotted else ())
     if isinstance(module, ReceiverModule) and config.is_fine_tuning:
@@ -254,7 +257,7 @@ def _finish(
 
 def _fit(module: Module, data: FrameDataModule, out: Path) -> None:
     stop, state = StopRequest(out), _saved_state(out)
-    if state is None:
+    if state is None and module.config.validation_frames:
         _measure(module, data, _reporters(module.config, out, 0))
     with stop.listening():
         try:
