@@ -147,11 +147,12 @@ class Listening:
         shape = "[n0, M] for each sub-slot"
         signals = [as_signal(y, self._book, shape, range(2, 3)) for y in sub_slots]
         self._listener = listener = self._listener or self._opened(signals[0])
-        for signal in (each for each in signals if each.shape[-1] != self._like.shape[-1]):
-            raise InputError(
-                f"sub-slot {listener.count} has {signal.shape[-1]} antennas, earlier ones "
-                f"{self._like.shape[-1]}"
-            )
+        for number, signal in enumerate(signals, listener.count):
+            if signal.shape[-1] != self._like.shape[-1]:
+                raise InputError(
+                    f"sub-slot {number} has {signal.shape[-1]} antennas, earlier ones "
+                    f"{self._like.shape[-1]}"
+                )
         listener.account.in_step = in_step
         return self._messages(lambda: listener.push(*map(self._slot, signals)))
 

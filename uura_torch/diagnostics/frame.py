@@ -113,9 +113,7 @@ def _hidden_at_first(pieces: Tensor, held: Tensor, slots: Sequence[Slot]) -> int
     hidden = 0
     for first in starts[late].unique().tolist():
         own = pieces[late & (starts == first), first : first + 2]
-        entered = ((own[:, :1] == held[:, first]).sum(1) > 1).all()
-        around = slots[first - 1 : first + 2]
-        hidden += len(own) if entered else _shown_before(own, held[:, first - 1], around)
+        hidden += _shown_before(own, held[:, first - 1], slots[first - 1 : first + 2])
     return hidden
 
 

@@ -21,7 +21,9 @@ _CHANCE, _STREAM_CHANCE = 1e-9, 1e-3
 _LOST = 0.1
 
 
-def _are_crowded(fullest: Tensor, gains: Tensor, level: float, size: int, absent: bool) -> bool:
+def _are_crowded(
+    fullest: Tensor, gains: Tensor, level: float, size: int, needs_power: bool
+) -> bool:
     """Whether the power of the ``fullest`` sub-slot lies on at most half as many codewords."""
     count, users = int((gains > level / 4).sum()), int((fullest > level).sum())
     if not 0 < 2 * count <= users < size / 4:
@@ -29,7 +31,7 @@ def _are_crowded(fullest: Tensor, gains: Tensor, level: float, size: int, absent
     total, others = float(fullest.sum()), float(fullest[count:].sum())
     if others > _VISIBLE * total:
         return float(gains.sum()) > total - others / 2
-    return not absent and users >= count + 2 and float(fullest[count]) > 4 * level
+    return not needs_power and users >= count + 2 and float(fullest[count]) > 4 * level
 
 
 def _have_a_fixed_bit(indices: Tensor, size: int) -> bool:
@@ -47,11 +49,12 @@ def _sharing(where: str) -> StitchingWarning:
 
 
 def shared_sub_blocks(
-    gammas: Sequence[Tensor], recovered: float, absent: bool, length: int
+    gammas: Sequence[Tensor], recovered: float, is_accounted: bool, length: int
 ) -> StitchingWarning | None:
     """From each sub-slot's γ, in noise units at power 1, and the messages likely to be right.
 
-    ``absent`` says that another test took users for absent. Only the power can refute that.
+    ``is_accounted`` says that no message is missing, or that another test has found why. A mere
+    count of codewords cannot refute that, and only their power can.
     ``length`` is that of the shortest codewords.
     """
     active = [gamma.nonzero()[:, 0] for gamma in gammas]
@@ -66,7 +69,7 @@ def shared_sub_blocks(
     shared = [
         number
         for number, (gamma, own, strongest) in enumerate(zip(gammas, active, gains, strict=True), 1)
-        if _are_crowded(fullest, strongest, level, len(gamma), absent)
+        if _are_crowded(fullest, strongest, level, len(gamma), is_accounted)
         or _have_a_fixed_bit(own[gamma[own] > level], len(gamma))
     ]
     return _sharing(f"in sub-slot {', '.join(map(str, shared[:12]))}") if shared else None

@@ -31,6 +31,11 @@ class StoredPaths(NamedTuple):
         return StoredPaths(*(field[rows] for field in self))
 
 
+def _shape_in(stored: Stored, order: str) -> list[int]:
+    """The channels' shape, with a 1 for each last axis of ``order`` that the file has dropped."""
+    return [*stored.values.shape, *[1] * (len(order) - stored.values.ndim)]
+
+
 def _by_path(values: Tensor, order: str, shape: list[int]) -> Tensor | None:
     """``[users, P]`` from an array that has the channels' axes, or all but some of them.
 
@@ -55,7 +60,7 @@ def _by_path(values: Tensor, order: str, shape: list[int]) -> Tensor | None:
 
 def fit_delays(stored: Stored, order: str) -> bool:
     """Whether the file has a delay for each path, if its channels' axes are in this ``order``."""
-    shape = [*stored.values.shape, *[1] * (len(order) - stored.values.ndim)]
+    shape = _shape_in(stored, order)
     return stored.delays is not None and _by_path(stored.delays, order, shape) is not None
 
 
@@ -63,7 +68,7 @@ def stored_paths(stored: Stored, order: str, gains: Tensor) -> StoredPaths | Non
     """``gains`` are the :func:`arranged` channels. None if the file does not describe paths."""
     if "P" not in order or "N" in order or stored.delays is None:
         return None
-    shape = [*stored.values.shape, *[1] * (len(order) - stored.values.ndim)]
+    shape = _shape_in(stored, order)
     delays, doppler = (
         None if x is None else _by_path(x, order, shape) for x in (stored.delays, stored.doppler)
     )
