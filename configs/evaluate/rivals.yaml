@@ -20,7 +20,7 @@ decoders:
 with_paper: false  # it loses every message here
 with_genie: false
 with_stream: false
-max_frames: 16
-max_messages: 750
+max_frames: 30
+max_messages: 1500
 min_frames: 4
 target_errors: null

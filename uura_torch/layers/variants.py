@@ -111,9 +111,9 @@ class LearnedShrinkage(nn.Module):
             torch.full_like(level, math.log(num_antennas / 32)),
         ]
         bias = (torch.cat(context, -1) @ self.context_weight).unsqueeze(-1)
-        hidden = (
-            (self.local_weight.expand(batch, -1, -1) @ torch.stack(local, 1)).add_(bias).relu_()
+        hidden = torch.baddbmm(bias, self.local_weight.expand(batch, -1, -1), torch.stack(local, 1))
+        found = torch.baddbmm(
+            self.output_bias, self.output_weight.expand(batch, -1, -1), hidden.relu_()
         )
-        found = self.output_weight.expand(batch, -1, -1) @ hidden + self.output_bias
         keep, carry = found.unbind(1)
         return torch.stack([keep + (evidence - (_PRIOR + level.relu())), carry], 1)
