@@ -141,3 +141,22 @@ def test_sound_frames_of_short_codewords_get_no_warning(draw, length):
         sizes = {"codeword_length": length, "num_active": length // 4, "num_slots": 4}
         score, said = decoded(draw(index, **sizes, rho=1, snr_db=22))
         assert score.p_e == 0 and not said
+
+
+def test_a_late_echo_of_a_decoded_message_gives_no_warning(draw, generator):
+    frame = draw(grid="12x8", codebook="shuffled_dft", num_active=5, rho=1, snr_db=20)
+    channels = frame.channels.clone()
+    late = torch.exp(-2j * torch.pi * torch.arange(96) * 5 / 12)[:, None]
+    channels[:, :, 0] += 0.7 * channels[:, :, 1].flip(-1) * late
+    y = transmit(frame.true_indices, frame.gains, channels, frame.codebook, 1.0, generator)
+    score, said = decoded(frame, y)
+    assert score.p_e == 0 and not said
+
+
+def test_one_faded_user_among_many_faint_ones_is_not_called_late(draw, generator):
+    frame = draw(rho=1, snr_db=2)
+    channels, gains = frame.channels.clone(), frame.gains.clone()
+    channels[:2, 0], gains[0] = 0, 6
+    y = transmit(frame.true_indices, gains, channels, frame.codebook, 1.0, generator)
+    score, said = decoded(frame, y)
+    assert score.missed == 1 and "start after" not in said

@@ -25,6 +25,8 @@ _EDGE = 1.35
 """By what factor the clutter at the start of a symbol must exceed that in its middle."""
 _UNEXPLAINED = 0.02
 """The share of the received power that must be clutter, for a cause to be sought in it."""
+_DECODED = 0.99
+"""The confidence from which a message counts as decoded."""
 _FALSE_WARNINGS, _MARGIN = 1e-3, 1.15
 _SLOTS, _MOST_CELLS, _CELL_ENTRIES = 3, 24, 2**21
 
@@ -107,9 +109,12 @@ def shifted_by_whole_cycles(window: Window, grid: ResourceGrid) -> bool:
 
 
 def beyond_the_model(
-    stage: Stage, grid: ResourceGrid, floor: float, judged: slice
+    stage: Stage, grid: ResourceGrid, floor: float, judged: slice, troubled: bool
 ) -> ModelWarning | None:
-    """The warning for users who are too late or too far off tune. ``floor`` is the clutter's."""
+    """The warning for users who are too late or too far off tune.
+
+    ``floor`` is the clutter's, and ``troubled`` says that many messages seem to be lost.
+    """
     window, (before, residual, *_), tracks = stage.window, stage.proposal, stage.state.tracks
     tones, symbols, atoms = grid.num_subcarriers, grid.num_symbols, stage.state.modes.atoms
     spectra = tracks.spectra[tracks.probability.mean(1) > 0.5].sum(1)
@@ -135,12 +140,16 @@ def beyond_the_model(
     level = _MARGIN * idle_quantile(
         effective_antennas, _FALSE_WARNINGS / (slots[0][1].size * _MOST_CELLS)
     )
-    by_offset, by_delay = (
-        sum(float(_standing_out(*slot, phases, cycles).max()) for slot in slots) / len(slots)
-        for phases, cycles in zip(
-            _phases(grid, window.y.device), (_offsets(symbols), later), strict=True
-        )
-    )
+    # A late echo of a message that was decoded has cost nothing.
+    decoded = tracks.indices[(tracks.confidence > _DECODED) & (not troubled)].T
+
+    def strongest(phases: Tensor, cycles: list[int]) -> float:
+        peaks = (_standing_out(*slot, phases, cycles).max(0) for slot in slots)
+        pairs = zip(peaks, decoded, strict=False)
+        return sum(float(peak) for (peak, word), own in pairs if word not in own) / len(slots)
+
+    in_time, in_band = _phases(grid, window.y.device)
+    by_offset, by_delay = strongest(in_time, _offsets(symbols)), strongest(in_band, later)
     if by_offset > max(level, by_delay) or (spoilt and by_delay <= level):
         return off_tune()
     if by_delay > level:

@@ -132,7 +132,8 @@ def _incomplete(rows: Rows, slots: Sequence[Slot], floor: float, lost: float) ->
     surplus = int((present[:, -1] & (present.sum(1) > 1)).sum() - present[:, 0].sum())
     # A channel of few paths can fade on all antennas at once, but not that of many users. And
     # where far more messages are lost than these, they are merely broken like the others.
-    if abs(surplus) < max(1, len(pieces) / 15, lost / 2):
+    users = max(len(pieces), float(rows.confidence.sum()))
+    if abs(surplus) < max(1, users / 15, lost / 2):
         return None
     if surplus < 0:
         pieces, held, slots = pieces.flip(1), held.flip(1), slots[::-1]
@@ -163,7 +164,7 @@ def _misfit(
     rows = stage.proposal.residual.raw[0, : window.codebooks[0].length]
     power = float(abs2(window.y).mean())
     faint = floor < _LEAKAGE * power
-    found = None if grid is None else beyond_the_model(stage, grid, floor, judged)
+    found = None if grid is None else beyond_the_model(stage, grid, floor, judged, troubled)
     moved = misaligned(rows.to(slot.y.dtype), window.codebooks[0], grid, faint or bool(found))
     # A grid on which the tracks explain nearly all the power is the right one.
     if moved or (grid is not None and floor < _EXPLAINED * power and not troubled):
