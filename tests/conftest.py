@@ -20,6 +20,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).resolve().parent.parent
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    filter(None, [os.environ.get("PYTHONPATH"), str(ROOT / "tests" / "startup")])
+)
 SMALL = {"num_active": 4, "num_antennas": 64, "codeword_length": 24, "num_bits": 8, "num_slots": 4}
 
 

@@ -35,6 +35,18 @@ def test_a_stored_frame_decodes_with_a_stored_checkpoint(stored):
     assert ut.score(result.indices, frame.true_indices).p_e == 0
 
 
+def test_a_stored_receiver_keeps_its_own_features_and_numbers_of_steps(root):
+    path = root / "tests" / "data" / "v5_checkpoint" / "model.safetensors"
+    receiver, frame = (
+        ut.load_checkpoint(path).receiver,
+        ut.load_frame(path.parents[1] / "v5/frame.npz"),
+    )
+    assert receiver.architecture.steps == (3, 1)
+    assert not any(name.startswith("bridge") for name in receiver.feature_names)
+    found = receiver(frame.y[None] / frame.noise_var**0.5, frame.codebook).indices[0, :2]
+    assert ut.score(found, frame.true_indices).p_e == 0
+
+
 def test_a_stored_training_config_loads(stored):
     config = load_train_config(stored / "train.yaml")
     steps = {"v1": 30, "v2": 2, "v3": 2, "v4": 4, "v5": 4}[stored.name]

@@ -27,7 +27,7 @@ def site(tmp_path_factory):
 
 @pytest.fixture
 def run(site, tmp_path):
-    environment = {**os.environ, "PYTHONPATH": str(site)}
+    environment = {**os.environ, "PYTHONPATH": f"{site}{os.pathsep}{ROOT / 'tests' / 'startup'}"}
     return lambda *command: subprocess.check_output(
         command, cwd=tmp_path, env=environment, text=True
     )
@@ -58,7 +58,7 @@ def test_a_tutorial_opens_with_its_plots_and_runs_in_a_reduced_form(path, site, 
     notebook = nbformat.read(path, 4)
     stored = plots(notebook)
     (sizes,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
-    sizes.source = "import gc\ngc.disable()\nSTEPS = FRAMES = 2\n"
+    sizes.source = "STEPS = FRAMES = 2\n"
     sizes.source += "import uura_torch\nprint(uura_torch.__file__)"
     nbformat.write(notebook, tmp_path / path.name)
     run(sys.executable, ROOT / "scripts" / "run_tutorials.py", path.name)

@@ -1,6 +1,8 @@
 import csv
 import json
 import re
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import scipy.io
 import torch
 
 import uura_torch as ut
+from train.rebuild import recipe
 from uura_torch.io.atomic import atomic_path
 from uura_torch.io.checkpoint import checkpoint_path, load_checkpoint, stored_config
 from uura_torch.io.config import build
@@ -60,9 +63,11 @@ def test_shipped_checkpoints_were_trained_by_their_recipes(name):
 
 
 def test_the_shipped_receiver_records_its_recipe_and_a_clean_commit():
-    stored = stored_config("receiver")
-    assert re.fullmatch("[0-9a-f]{40}", stored.pop("commit"))
-    assert build(TrainConfig, stored) == load_train_config("receiver")
+    stored, first = stored_config("receiver"), stored_config("receiver_first_stage")
+    assert all(re.fullmatch("[0-9a-f]{40}", each.pop("commit")) for each in (stored, first))
+    assert build(TrainConfig, stored) == replace(recipe("receiver", Path()), out=None)
+    assert stored["init"] == "receiver_first_stage" and first["init"] is None
+    assert all(entry in stored["mixture"] for entry in first["mixture"])
 
 
 @pytest.mark.parametrize(

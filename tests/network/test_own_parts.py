@@ -202,3 +202,25 @@ def test_without_shortcuts_all_layers_run_and_find_the_same_messages(shipped, fr
     assert ut.score(result.indices, frame.true_indices).p_e == 0
     with pytest.raises(ut.InputError, match="settling"):
         ut.decode(frame.y, frame.codebook, 1.0, "learned", shortcuts_off=["setling"])
+
+
+def test_a_new_receiver_loads_the_shipped_state_dict_also_inside_another_module(shipped, frame):
+    ours = torch.nn.ModuleDict({"inner": Receiver()})
+    ours.load_state_dict({f"inner.{name}": x for name, x in shipped.state_dict().items()})
+    assert len(ours["inner"].feature_names) > len(shipped.feature_names)
+    now, then = decoded(ours["inner"], frame), decoded(shipped, frame)
+    assert (
+        torch.allclose(now.confidence, then.confidence, atol=1e-4) and then.confidence.max() > 0.9
+    )
+
+
+def test_a_new_receiver_loads_a_state_dict_with_the_first_releases_features(shipped, frame):
+    first = Receiver(ReceiverArchitecture(features=list(catalogue.FIRST_NAMES))).start_from(shipped)
+    (ours := Receiver()).load_state_dict(first.state_dict())
+    assert torch.allclose(*(decoded(x, frame).confidence for x in (ours, first)), atol=1e-4)
+
+
+def test_a_state_dict_does_not_lose_features_silently(shipped):
+    fewer = Receiver(ReceiverArchitecture(without=["beam_*"]))
+    with pytest.raises(RuntimeError, match="size mismatch"):
+        fewer.load_state_dict(shipped.state_dict())

@@ -9,7 +9,9 @@ from torch.testing import assert_close
 import uura_torch as ut
 from uura_torch.layers import Receiver
 from uura_torch.network import smooth
+from uura_torch.network.features.covariances import compare_covariances
 from uura_torch.network.features.pairs import Pairs
+from uura_torch.network.features.scales import asinh
 from uura_torch.network.link import compete
 from uura_torch.network.precision import Known, Precision
 from uura_torch.network.spectra import Modes, atoms_of
@@ -161,3 +163,31 @@ def test_a_burst_is_damped_unless_a_tracked_user_lies_in_its_direction(generator
     kept = (direction - direction @ damping(other)).norm(dim=1) / direction.norm()
     assert kept[2] < 0.3 and (kept[[0, 1, 3]] == 1).all()
     assert damping(direction) is None
+
+
+@pytest.mark.parametrize("held", [0, 2, 3])
+def test_covariances_are_compared_as_the_dense_matrices_are(generator, held):
+    means = torch.randn(3, 3, 1, 5, dtype=torch.complex128, generator=generator)
+    snapshots = Gaussian(means, torch.zeros(3, 3, 1, 1, dtype=torch.complex128))
+    # Each held node goes on in its own column.
+    neighbours = torch.arange(held).repeat(2, 3, 1)
+    neighbours[0, -1], neighbours[1, 0] = -1, -1
+    found = compare_covariances(None, snapshots, torch.ones(3, 3, 1), neighbours)
+
+    own = means.mH @ means
+    own = (own - own.diagonal(dim1=2, dim2=3).mean(-1)[..., None, None] * torch.eye(5)).flatten(2)
+    is_held = (torch.arange(3) < held)[:, None]
+    heads, tails = (x.where(is_held, own) for x in (own.cumsum(0), own.flip(0).cumsum(0).flip(0)))
+
+    def cosines(before, after):
+        before, after = (x / x.norm(dim=-1, keepdim=True) for x in (before, after))
+        return (before[:-1].conj() @ after[1:].mT).real
+
+    assert torch.allclose(found.of_sides, cosines(heads, tails))
+    assert torch.allclose(found.of_side_and_snapshot[0], cosines(heads, own))
+    assert torch.allclose(found.of_side_and_snapshot[1], cosines(own, tails))
+
+
+def test_the_quick_asinh_is_torchs():
+    x = torch.tensor([-1e6, -3, -1e-3, 0, 0.5, 2e4])
+    assert torch.allclose(asinh(x), x.asinh(), atol=1e-6)

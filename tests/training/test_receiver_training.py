@@ -18,6 +18,7 @@ from torch import nn
 import uura_torch as ut
 from uura_torch.layers import SoftThreshold
 from uura_torch.training import ReceiverModule, load_train_config, train
+from uura_torch.training.originals import originals_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::uura_torch.errors.UuraWarning")
 
@@ -205,3 +206,18 @@ def test_a_receiver_trains_at_64_bits(tmp_path):
     weights = load_file(tmp_path / "model.safetensors")
     last = next(value for name, value in weights.items() if name.endswith("link.score.2.weight"))
     assert last.dtype == torch.float64 and last.isfinite().all() and last.any()
+
+
+def test_a_receiver_trains_without_any_validation(tmp_path, uura):
+    status, out, _ = uura("train", "stitch", *TINY, "validation_frames=0", f"out={tmp_path}")
+    assert status == 0 and "P_e" not in out
+    assert ut.load_checkpoint(tmp_path).receiver.layer.link.score[-1].weight.any()
+    with pytest.raises(ut.InputError, match="validation_frames"):
+        load_train_config("first", ["validation_frames=0"])
+
+
+def test_fine_tuning_the_shipped_receiver_rehearses_all_of_its_settings():
+    rehearsed = originals_of(load_train_config("fine_tune")).components
+    assert [x for x in rehearsed if x.get("channel") != "uma"] == [
+        x for x in load_train_config("receiver").mixture if x.get("channel") != "uma"
+    ]
