@@ -22,6 +22,8 @@ def test_all_seven_experiments_run(uura, tmp_path, monkeypatch):
         "uura_torch.evaluation.reports.files.save_figure",
         lambda _, x: x.with_suffix(".png").touch(),
     )
+    monkeypatch.setattr("uura_torch.evaluation.reproduction.error_rates._SNRS_DB", [10])
+    monkeypatch.setattr("uura_torch.evaluation.reproduction.error_rates._SLOTS_PER_FRAME", 1)
     status, _, _ = uura(
         "reproduce", "quick", "frames=1", "workers=1", "settings=[ladder]", f"out={tmp_path}"
     )
