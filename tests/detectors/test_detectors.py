@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -95,13 +97,20 @@ def test_the_shipped_detector_holds_on_the_cell_and_ignores_its_batch(draw):
         ({"num_antennas": 4}, "num_antennas"),
         ({"num_bits": 10}, "num_bits"),
         ({"snr_db": -15}, "snr_db"),
-        ({"num_active": 140, "snr_db": 20}, "num_active"),
+        ({"num_active": 300, "snr_db": 20}, "num_active"),
     ],
 )
 def test_the_shipped_detector_warns_outside_its_training_range(draw, fields, name):
     frame = draw(num_slots=1, **fields)
     with pytest.warns(ut.RangeWarning, match=name):
         assert np.isfinite(ut.detect(frame.y, frame.codebook, 1.0, "unrolled").numpy()).all()
+
+
+def test_the_shipped_detector_finds_more_strong_users_than_a_codeword_has_symbols(draw):
+    frame = draw(num_slots=2, num_active=125, snr_db=20)
+    with warnings.catch_warnings(action="error"):
+        gamma = ut.detect(frame.y, frame.codebook, 1.0, "unrolled")
+    assert (gamma[frame.true_gamma() > 0] > 10).double().mean() > 0.97
 
 
 def test_the_shipped_layers_go_on_only_where_a_strong_user_may_hide_others(draw):

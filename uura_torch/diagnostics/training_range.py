@@ -66,8 +66,10 @@ def outside_training_range(
     if not math.isfinite(weakest_db):
         return None
     count = int((gamma > 10 ** (weakest_db / 10)).sum(-1).max())
-    if count > _COUNT_SLACK * known["num_active"][1]:
-        outside["num_active"] = f"about {count}"
+    # Beyond as many users as a codeword has symbols, the count falls ever further short.
+    is_short = count > observation.codebook.length
+    if count > (1 if is_short else _COUNT_SLACK) * known["num_active"][1]:
+        outside["num_active"] = f"about {count}" + " or more" * is_short
     elif _are_drowned(gamma, observation):
         outside["num_active"] = "too high to count (most of the energy is on no codeword)"
     for peak in gamma.amax(-1).aminmax():
