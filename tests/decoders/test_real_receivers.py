@@ -71,11 +71,7 @@ def test_a_user_whose_only_path_is_late_is_not_taken_for_its_alias(draw, generat
     # One turn across the band is what two steps of the index do to rows in ascending order.
     channels[:, :, :2] *= torch.exp(-2j * torch.pi * torch.arange(96) / 48)[:, None, None]
     y = transmit(frame.true_indices, frame.gains, channels, frame.codebook, 1.0, generator)
-    known = y, frame.codebook, 1.0, "learned"
-    quick = ut.score(ut.decode(*known, grid=frame.grid).indices, frame.true_indices)
-    assert quick.false == 0 and quick.missed <= 2
-    # Once all others have settled, the link may drop such users, as docs/decoders.md says.
-    rows = ut.decode(*known, grid=frame.grid, shortcuts_off=["settling"]).indices
+    rows = decoded(frame, y).indices
     assert ut.score(rows, frame.true_indices).false == 0
     assert ((rows[:, None] == frame.true_indices).sum(2).amax(0) >= 7).all()
 

@@ -17,8 +17,9 @@ def test_a_weak_link_puts_the_shorter_side_of_a_row_in_doubt():
 @pytest.mark.filterwarnings("ignore::uura_torch.errors.StitchingWarning")
 def test_doubtful_rows_keep_their_best_guess_with_probabilities_that_hold(draw):
     found = []
-    for index in range(6):
-        frame = draw(index, rho=0.5)
+    alike = {"channel": "ula", "num_active": 20, "num_antennas": 64}
+    for index, fields in enumerate([*[{"rho": 0.5}] * 5, alike]):
+        frame = draw(index, **fields)
         result = ut.decode(frame.y, frame.codebook, 1.0, "learned")
         guesses, kept = ut.bits_to_indices(result.logits > 0, 12), result.indices >= 0
         assert torch.equal(guesses[kept], result.indices[kept])

@@ -101,7 +101,14 @@ def test_the_soft_decoder_has_exact_derivatives(draw, generator):
     [
         {"rho": 0.9},
         {"rho": 0.9, "num_antennas": 40, "num_interferers": 1, "interferer_db": 10},
-        {"grid": "4x4", "codeword_length": 16, "channel": "delay_doppler", "speed_kmh": 50},
+        # Strong users leave no track of one node, along which rounding would steer a search.
+        {
+            "grid": "4x4",
+            "codeword_length": 16,
+            "channel": "delay_doppler",
+            "speed_kmh": 50,
+            "snr_db": 14,
+        },
     ],
     ids=["flat", "large array", "grid"],
 )

@@ -19,6 +19,8 @@ _LATE_SHARE = 0.15
 """The share of such users that multipath alone does not give."""
 _MISTUNED = 0.05
 """The share of the tracks that must lie at the alias of an offset."""
+_ONE_USER = 0.7
+"""And they must be expected to be about one at least."""
 _CLEARER = 1.03
 """An alias in sorted rows is nearly as clear as the codeword itself."""
 _EDGE = 1.35
@@ -127,7 +129,7 @@ def beyond_the_model(
             "symbol, seem to exceed the cyclic prefix. Their symbols interfere, so messages will "
             "be lost or wrong: correct the users' timing advance or --start, or use a longer prefix"
         )
-    if mistuned(window, stage.state) > _MISTUNED * len(tracks.indices):
+    if mistuned(window, stage.state) > max(_MISTUNED * len(tracks.indices), _ONE_USER):
         return off_tune()
     if floor < _UNEXPLAINED * float(abs2(window.y).mean()):
         return None

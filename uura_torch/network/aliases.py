@@ -144,14 +144,13 @@ def offsets_in(window: Window) -> Tensor | None:
     return torch.tensor(offsets, device=window.y.device) if len(offsets) > 1 else None
 
 
-def mistuned(window: Window, state: State) -> int:
-    """How many whole tracks likely stand in for users whose carriers are too far off to follow."""
-    tracks, offsets = rows_of(state.tracks, state.tracks.present.all(1)), offsets_in(window)
-    if offsets is None or not len(tracks.indices):
-        return 0
+def mistuned(window: Window, state: State) -> float:
+    """The expected number of whole tracks that stand in for users who are too far off tune."""
+    tracks, offsets = state.tracks, offsets_in(window)
+    if offsets is None or not (is_whole := tracks.present.all(1)).any():
+        return 0.0
     chances = _chances(window, state.modes, state.clutter, tracks, offsets)
-    chances = chances * _beyond(window, state.modes, tracks, offsets)
-    return int((chances.sum(1) > thresholds.MISTUNED_PROBABILITY).sum())
+    return float((chances * _beyond(window, state.modes, tracks, offsets))[is_whole].sum())
 
 
 def unaliased(

@@ -367,5 +367,3 @@ LEAST_MOVE_PROBABILITY = 0.9
 """And only if that offset is this likely. [tuned]"""
 MOVED_PROBABILITY = 0.8
 """A track that has moved is no more likely than this, so that it is linked anew. [tuned]"""
-MISTUNED_PROBABILITY = 0.7
-"""A track counts as a mistuned user's alias from this probability on. [tuned]"""
