@@ -144,14 +144,19 @@ def beyond_the_model(
     )
     # A late echo of a message that was decoded has cost nothing.
     decoded = tracks.indices[(tracks.confidence > _DECODED) & (not troubled)].T
+    # In sorted rows, such a path also looks like a neighbouring codeword that is off tune.
+    neighbours = decoded
+    if (offsets := offsets_in(window)) is not None:
+        neighbours = (decoded[..., None] + offsets) % slots[0][1].size
 
-    def strongest(phases: Tensor, cycles: list[int]) -> float:
+    def strongest(phases: Tensor, cycles: list[int], harmless: Tensor) -> float:
         peaks = (_standing_out(*slot, phases, cycles).max(0) for slot in slots)
-        pairs = zip(peaks, decoded, strict=False)
+        pairs = zip(peaks, harmless, strict=False)
         return sum(float(peak) for (peak, word), own in pairs if word not in own) / len(slots)
 
     in_time, in_band = _phases(grid, window.y.device)
-    by_offset, by_delay = strongest(in_time, _offsets(symbols)), strongest(in_band, later)
+    by_offset = strongest(in_time, _offsets(symbols), neighbours)
+    by_delay = strongest(in_band, later, decoded)
     if by_offset > max(level, by_delay) or (spoilt and by_delay <= level):
         return off_tune()
     if by_delay > level:
