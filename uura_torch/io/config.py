@@ -10,7 +10,8 @@ import typing
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache
+from copy import deepcopy
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -131,6 +132,17 @@ def apply_overrides(tree: DictConfig, overrides: Sequence[str]) -> dict[str, Any
         return {**typing.cast(dict, OmegaConf.to_container(tree, resolve=True)), **verbatim}
 
 
+@cache
+def _hints(schema: Any) -> dict[str, Any]:
+    """The type of each field of the dataclass ``schema``."""
+    hints = typing.get_type_hints(schema)
+    return {each.name: hints[each.name] for each in dataclasses.fields(schema)}
+
+
+def _is_scalar(value: Any) -> bool:
+    return value is None or isinstance(value, int | float | str)
+
+
 def _conform(value: Any, hint: Any, path: str) -> Any:
     """Refuse unknown keys, read ``1e3`` as an integer where one is due, and protect ``${``."""
     if isinstance(hint, types.UnionType):
@@ -140,9 +152,10 @@ def _conform(value: Any, hint: Any, path: str) -> Any:
     if dataclasses.is_dataclass(hint):
         if not isinstance(value, Mapping):
             raise InputError(f"{path.rstrip('.')} must hold 'key: value' settings, got {value!r}")
-        hints = typing.get_type_hints(hint)
+        hints = _hints(hint)
         for key in value:
-            as_choice("key", f"{path}{key}", [path + name for name in hints])
+            if key not in hints:
+                as_choice("key", f"{path}{key}", [path + name for name in hints])
         return {key: _conform(item, hints[key], f"{path}{key}.") for key, item in value.items()}
     inner = typing.get_args(hint)[-1] if typing.get_args(hint) else Any
     if isinstance(value, Mapping):
@@ -163,19 +176,32 @@ def _conform(value: Any, hint: Any, path: str) -> Any:
 
 
 @cache
-def _defaults(schema: Any) -> DictConfig:
-    return OmegaConf.structured(mutable(schema))
+def _default_of(schema: Any, name: str) -> DictConfig:
+    """The typed config that holds only the field ``name`` of ``schema``."""
+    return OmegaConf.structured(mutable(schema, name))
+
+
+def _converted(schema: Any, name: str, *given: Any) -> Any:
+    """The ``given`` value of a field in the field's type, or its default if none is given."""
+    changes = ({name: value} for value in given)
+    return getattr(OmegaConf.to_object(OmegaConf.merge(_default_of(schema, name), *changes)), name)
+
+
+# OmegaConf copies all that it merges, and a sweep builds nearly the same scenario for each frame.
+_converted_before = lru_cache(maxsize=4096, typed=True)(_converted)
 
 
 def build(schema: type[Schema], settings: Mapping[str, Any]) -> Schema:
     """An instance of the dataclass ``schema`` from plain settings, with every type checked."""
-    if "version" in typing.get_type_hints(schema):
+    if "version" in _hints(schema):
         check_version("config", settings.get("version", 1))
+    settings, fields = _conform(settings, schema, ""), {}
     with _explained("config"):
-        merged = OmegaConf.merge(
-            _defaults(typing.cast(Any, schema)), _conform(settings, schema, "")
-        )
-        return typing.cast(Schema, frozen(OmegaConf.to_object(merged)))
+        for name in _hints(schema):
+            given = [settings[name]] if name in settings else []
+            convert = _converted_before if all(map(_is_scalar, given)) else _converted
+            fields[name] = deepcopy(convert(schema, name, *given))
+        return schema(**{name: frozen(value) for name, value in fields.items()})
 
 
 @contextmanager

@@ -20,10 +20,15 @@ def _mutable_hint(hint: Any) -> Any:
 
 
 @cache
-def mutable(schema: Any) -> Any:
-    """A dataclass with the fields and defaults of ``schema``, and none of its checks."""
+def mutable(schema: Any, only: str | None = None) -> Any:
+    """A dataclass with the fields and defaults of ``schema``, and none of its checks.
+
+    With ``only`` it has just the field of that name.
+    """
     hints, fields = typing.get_type_hints(schema), []
     for each in dataclasses.fields(schema):
+        if only not in (None, each.name):
+            continue
         factory = _mutable_hint(each.default_factory)
         default = dataclasses.field(default=each.default, default_factory=factory)
         fields.append((each.name, _mutable_hint(hints[each.name]), default))
