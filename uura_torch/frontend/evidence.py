@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from scipy import stats
+from scipy import special
 from torch import Tensor
 
 from uura_torch.model.codebook import Codebook
@@ -22,6 +22,8 @@ _MAX_BEAMS = 8
 _LOADS = ((1, 24.0), (32, 12.0))
 """The two alternatives to noise: so many codewords, each of which adds this much to its x."""
 _ENTRIES = 2**20
+_LINEAR_BITS, _FACTORS = 30, 4
+"""From 2³⁰ on, adding 1 changes nothing in single precision, which holds four such factors."""
 
 
 def beams_of(covariance: Tensor, length: int) -> Tensor:
@@ -43,15 +45,28 @@ def codeword_energies(y: Tensor, codebook: Codebook) -> Tensor:
     return shares.neg_().add_(1).log_().mul_((count + 1) / 2 - length)
 
 
+def _summed_softplus(bits: Tensor) -> Tensor:
+    """Σ ln(1 + 2ᵇ) over the last axis of ``bits``, which it overwrites.
+
+    The logarithm is the costly part, so it is taken of products of several terms.
+    """
+    bounded = bits.clamp(max=_LINEAR_BITS)
+    beyond = bits.sub_(bounded).sum(-1)
+    terms = bounded.exp2_().add_(1).unflatten(-1, (math.gcd(bits.shape[-1], _FACTORS), -1))
+    return terms.prod(-2).log_().sum(-1) + math.log(2) * beyond
+
+
 def codeword_evidence(x: Tensor, count: int) -> Tensor:
     """The log-likelihood ratio of codewords to none, from ``x [..., size]`` of ``count`` beams."""
     ratios, size = [], x.shape[-1]
     for users, excess in _LOADS:
         prior, gain = min(users / size, 1 / 8), excess / count
-        odds = x * (gain / (1 + gain)) + (math.log(prior / (1 - prior)) - count * math.log1p(gain))
-        # ln(1 + eˣ), several times faster than softplus.
-        total = torch.maximum(odds, odds.clamp(max=30).exp_().add_(1).log_()).sum(-1)
-        ratios.append(total + size * math.log1p(-prior))
+        slope, intercept = (
+            gain / (1 + gain),
+            math.log(prior / (1 - prior)) - count * math.log1p(gain),
+        )
+        log2_odds = torch.add(x.new_tensor(intercept / math.log(2)), x, alpha=slope / math.log(2))
+        ratios.append(_summed_softplus(log2_odds) + size * math.log1p(-prior))
     return torch.maximum(*ratios)
 
 
@@ -143,6 +158,6 @@ class Excerpt:
                 keys = self._keys(start + torch.tensor(shifts), torch.tensor(slot))
                 parts = [x[:, 0] for _, x in self._energies(keys, torch.tensor([offset]), False)]
                 if len(x := torch.cat(parts) if parts else torch.zeros(0)) > 1:
-                    level = float(stats.gamma.isf(1 / x.shape[1], count))
+                    level = float(special.gammainccinv(count, 1 / x.shape[1]))
                     found.update((x.amin(0) > level).nonzero()[:, 0].tolist())
         return found

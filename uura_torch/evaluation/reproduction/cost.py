@@ -17,6 +17,7 @@ from uura_torch.simulation import Scenario, generator_for, simulate
 
 # The paper's own iteration count for M = 32.
 _ITERATIONS = 65
+_LENGTHS = [50, 100, 150]
 _CASES = {
     "paper": ("paper", {}),
     "separate": ("separate", {}),
@@ -60,22 +61,23 @@ def multiplications(config: ReproduceConfig, setting: str, out: Path) -> None:
     """The paper's fifth experiment, on one frame per point."""
     figure, rows = Figure(figsize=(7.5, 3.6), layout="constrained"), []
     axes = figure.subplots()
-    lengths = [50, 100, 150]
     for label, (decoder, options) in _CASES.items():
         base = Scenario(**SETTINGS[setting])
         if decoder == "coupled":
             base = replace(base, parity=list(PAPER_PARITY), num_slots=len(PAPER_PARITY))
-        scenarios = [replace(base, codeword_length=length) for length in lengths]
+        scenarios = [replace(base, codeword_length=length) for length in _LENGTHS]
         counted = [_counted_cost(decoder, options, scenario, config.seed) for scenario in scenarios]
         # Table I's entry for CURA is that of the energy detector.
         printed = [None if label == "coupled (ML)" else printed_cost(decoder, s) for s in scenarios]
-        (line,) = axes.semilogy(lengths, counted, "o-", label=f"{label}, counted")
+        (line,) = axes.semilogy(_LENGTHS, counted, "o-", label=f"{label}, counted")
         if None not in printed:
-            axes.semilogy(lengths, printed, "--", color=line.get_color(), label=f"{label}, Table I")
+            axes.semilogy(
+                _LENGTHS, printed, "--", color=line.get_color(), label=f"{label}, Table I"
+            )
         names = ("codeword_length", "printed", "counted")
         rows += [
             {"decoder": label, **dict(zip(names, row, strict=True))}
-            for row in zip(lengths, printed, counted, strict=True)
+            for row in zip(_LENGTHS, printed, counted, strict=True)
         ]
     axes.set(xlabel="codeword length n0", ylabel="multiplications per frame")
     axes.grid(alpha=0.3)

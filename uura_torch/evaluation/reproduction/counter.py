@@ -1,9 +1,10 @@
 """Counting the real multiplications of whatever torch code runs inside a ``with`` block."""
 
 import math
+from functools import cache
 from typing import Any
 
-from torch import Tensor
+from torch import DispatchKey, Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 _ELEMENTWISE = {
@@ -43,6 +44,12 @@ def _field_multiplications(name: str, arguments: list[Tensor], output: Tensor) -
     return output.numel() if name in _ELEMENTWISE else 0
 
 
+@cache
+def _is_composite(operation: Any) -> bool:
+    """Whether torch defines ``operation`` by others."""
+    return bool(operation.has_kernel_for_dispatch_key(DispatchKey.CompositeImplicitAutograd))
+
+
 class MultiplicationCounter(TorchDispatchMode):
     """``total`` counts a complex multiplication as 4 real ones, and a division or a root as 1."""
 
@@ -52,9 +59,9 @@ class MultiplicationCounter(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # Inference mode hands over composite operations such as matmul whole.
-        with self:
-            if (parts := func.decompose(*args, **(kwargs or {}))) is not NotImplemented:
-                return parts
+        if _is_composite(func):
+            with self:
+                return func.decompose(*args, **(kwargs or {}))
         result = func(*args, **(kwargs or {}))
         output = result[0] if isinstance(result, tuple | list) and result else result
         if isinstance(output, Tensor):

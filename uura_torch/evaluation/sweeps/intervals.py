@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from uura_torch.errors import InputError
 from uura_torch.support.checks import as_positive
@@ -20,7 +20,7 @@ def unseen_share(num_frames: int) -> float:
 
 def _jeffreys(share: float, size: float, maximum: float) -> tuple[float, float]:
     """The interval of a ``share`` that was seen in ``size`` trials, scaled to ``maximum``."""
-    low, high = stats.beta.ppf([_TAIL, 1 - _TAIL], size * share + 0.5, size * (1 - share) + 0.5)
+    low, high = special.betaincinv(size * share + 0.5, size * (1 - share) + 0.5, [_TAIL, 1 - _TAIL])
     return maximum * min(float(low), share), maximum * max(float(high), share)
 
 
@@ -44,13 +44,10 @@ def frame_interval(
         unseen = unseen_share(count)
         return maximum * mean * (1 - unseen), maximum * (mean + (1 - mean) * unseen)
     # Satterthwaite: a variance that rests on a few bad frames has few degrees of freedom.
-    freedom = min(
-        count - 1,
-        2 * count / max(float(stats.moment(shares, 4) / shares.var() ** 2) - 1, 1e-9)
-        + _EXTRA_FREEDOM,
-    )
+    kurtosis = float(((shares - mean) ** 4).mean() / shares.var() ** 2)
+    freedom = min(count - 1, 2 * count / max(kurtosis - 1, 1e-9) + _EXTRA_FREEDOM)
     size = mean * (1 - mean) * count / shares.var(ddof=1)
-    size *= (stats.norm.isf(_TAIL) / stats.t.isf(_TAIL, freedom)) ** 2
+    size *= (special.ndtri(_TAIL) / special.stdtrit(freedom, _TAIL)) ** 2
     return _jeffreys(mean, size, maximum)
 
 
