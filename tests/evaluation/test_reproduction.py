@@ -24,6 +24,7 @@ def test_all_seven_experiments_run(uura, tmp_path, monkeypatch):
     )
     monkeypatch.setattr("uura_torch.evaluation.reproduction.error_rates._SNRS_DB", [10])
     monkeypatch.setattr("uura_torch.evaluation.reproduction.error_rates._SLOTS_PER_FRAME", 1)
+    monkeypatch.setattr("uura_torch.evaluation.reproduction.cost._LENGTHS", [50])
     status, _, _ = uura(
         "reproduce", "quick", "frames=1", "workers=1", "settings=[ladder]", f"out={tmp_path}"
     )
@@ -32,8 +33,8 @@ def test_all_seven_experiments_run(uura, tmp_path, monkeypatch):
     assert len(list(folder.glob("*.png"))) == 3 and len(list(folder.glob("*/p_e.png"))) == 6
     costs = list(csv.DictReader((folder / "multiplications.csv").read_text().splitlines()))
     assert (
-        float(costs[1]["printed"])
-        == 100**2 * 32 * 8 + 65 * 7 * (100**2 + 8**2)
-        < float(costs[1]["counted"])
+        float(costs[0]["printed"])
+        == 50**2 * 32 * 8 + 65 * 7 * (50**2 + 8**2)
+        < float(costs[0]["counted"])
     )
     assert "skipped" not in (folder / "schemes_ebn0" / "results.csv").read_text()

@@ -13,11 +13,13 @@ RATE = 3.84e6
 class Air:
     """Devices on static channels, written here in NumPy, and the files that record them."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, symbols=8, num_bits=12):
         self.folder, self.rng = folder, np.random.default_rng(3)
-        self.ofdm = ut.Ofdm(ut.ResourceGrid(12, 8), 128, 9, -6)
-        self.codebook = ut.Scenario(grid="12x8", codebook="shuffled_dft").make_codebook()
-        self.bits = torch.randint(2, (4, 96), generator=generator_for("validation", 3))
+        self.ofdm = ut.Ofdm(ut.ResourceGrid(12, symbols), 128, 9, -6)
+        self.length = 8 * symbols * 137
+        sizes = {"grid": f"12x{symbols}", "num_bits": num_bits}
+        self.codebook = ut.Scenario(**sizes, codebook="shuffled_dft").make_codebook()
+        self.bits = torch.randint(2, (4, 8 * num_bits), generator=generator_for("validation", 3))
 
     def noise(self, *shape):
         return self.rng.normal(size=(*shape, 2)) @ [1, 1j] / 2**0.5
@@ -38,8 +40,8 @@ class Air:
     def write(self, samples, rate=RATE, capture=None, annotations=(), **ours):
         fields = {
             "codebook_rows": self.codebook.rows.tolist(),
-            "codebook_size": 4096,
-            "grid_shape": [12, 8],
+            "codebook_size": self.codebook.size,
+            "grid_shape": [12, self.ofdm.grid.num_symbols],
             "grid_spacing_hz": 30e3,
             "fft_size": 128,
             "prefix": [9],
@@ -67,5 +69,7 @@ class Air:
 
 
 @pytest.fixture
-def air(tmp_path):
-    return Air(tmp_path)
+def air(tmp_path, request):
+    """The usual format, or under the mark ``brief`` one in which a search costs an eighth."""
+    is_brief = request.node.get_closest_marker("brief")
+    return Air(tmp_path, symbols=4, num_bits=10) if is_brief else Air(tmp_path)

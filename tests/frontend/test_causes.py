@@ -9,25 +9,27 @@ import pytest
 
 import uura_torch as ut
 
-pytestmark = pytest.mark.filterwarnings("error::uura_torch.UuraWarning")
+pytestmark = [pytest.mark.brief, pytest.mark.filterwarnings("error::uura_torch.UuraWarning")]
 FLAGS = {"swap-iq", "first-subcarrier", "sample-rate", "nr-phase-hz", "carrier-offset-hz", "start"}
 
 
 def swapped(air):
-    return air.write(1j * air.stream(8768, {0: air.frame()}).conj())
+    return air.write(1j * air.stream(air.length, {0: air.frame()}).conj())
 
 
 def phase_term(air):
     frame = air.frame(ofdm=replace(air.ofdm, nr_phase_hz=3.5e9))
-    return air.write(air.stream(8768, {0: frame}), capture={"core:frequency": 3.5e9})
+    return air.write(air.stream(air.length, {0: frame}), capture={"core:frequency": 3.5e9})
 
 
 def offset(air):
-    return air.write(air.stream(8768, {0: air.frame(7500)}), capture={"core:frequency": 3.5e9})
+    return air.write(
+        air.stream(air.length, {0: air.frame(7500)}), capture={"core:frequency": 3.5e9}
+    )
 
 
 def far_offset(air):
-    return air.write(air.stream(8768, {0: air.frame(47_000)}))
+    return air.write(air.stream(air.length, {0: air.frame(47_000)}))
 
 
 def far_start(air):
@@ -36,7 +38,7 @@ def far_start(air):
 
 def subcarriers(air):
     frame = air.frame(ofdm=replace(air.ofdm, first_subcarrier=31))
-    return air.write(air.stream(8768, {0: frame}))
+    return air.write(air.stream(air.length, {0: frame}))
 
 
 def rate(air):
@@ -81,30 +83,32 @@ def test_a_search_names_the_cause_too(air, record, flag):
 def test_the_phase_term_is_told_from_an_offset_without_a_stated_carrier(air):
     frame = 3 * air.frame(ofdm=replace(air.ofdm, nr_phase_hz=3.5e9))
     with pytest.warns(ut.ModelWarning, match="--nr-phase-hz with the devices' carrier"):
-        ut.load_frames(air.write(air.stream(8768, {0: frame})))
+        ut.load_frames(air.write(air.stream(air.length, {0: frame})))
 
 
 @pytest.mark.parametrize("start", [None, "auto"])
 def test_another_codebook_fits_no_cause_and_that_is_said(air, start):
     samples = air.stream(30_000, {0: air.frame()})
-    air.codebook = ut.DFTCodebook(air.codebook.rows.roll(5), 4096)
+    air.codebook = ut.DFTCodebook(air.codebook.rows.roll(5), air.codebook.size)
     with pytest.warns(ut.ModelWarning, match="none of the usual causes"):
         ut.load_frames(air.write(samples), start=start)
 
 
 def test_an_idle_frame_beside_a_busy_band_is_silent(air):
     ofdm = replace(air.ofdm, first_subcarrier=30)
-    neighbour = ofdm.modulate(air.noise(8, 96, 1)).numpy() * 3 * air.noise(8)
-    assert len(ut.load_frames(air.write(air.stream(8768, {0: neighbour})))) == 1
+    neighbour = ofdm.modulate(air.noise(8, air.codebook.length, 1)).numpy() * 3 * air.noise(8)
+    assert len(ut.load_frames(air.write(air.stream(air.length, {0: neighbour})))) == 1
 
 
 def test_what_leaks_from_loud_users_is_not_taken_for_others_off_the_grid(air):
-    frame = ut.load_frame(air.write(air.stream(8768, {0: 1000 * air.frame(100)}), noise_var=None))
+    frame = ut.load_frame(
+        air.write(air.stream(air.length, {0: 1000 * air.frame(100)}), noise_var=None)
+    )
     assert 0.25 < frame.noise_var < 4 and air.decodes(frame)
 
 
 def test_a_crowd_is_silent(air, draw):
-    sent = draw(num_active=100, grid="12x8", codebook="shuffled_dft")
+    sent = draw(num_active=50, grid="12x4", num_bits=10, codebook="shuffled_dft")
     assert len(ut.load_frames(air.write(air.ofdm.modulate(sent.y).numpy()))) == 1
 
 
@@ -117,12 +121,12 @@ def test_the_command_gives_one_cause_only(air, uura):
 
 
 def test_dc_is_removed_and_the_all_zero_message_is_not(air):
-    samples = air.stream(8768, {0: air.frame()})
+    samples = air.stream(air.length, {0: air.frame()})
     plain = ut.load_frame(air.write(samples))
     assert np.array_equal(plain.y, air.ofdm.demodulate(samples.astype("c8")))
     shifted = ut.load_frame(air.write(samples + 10 * air.noise(8), noise_var=None))
     assert 0.8 < shifted.noise_var < 1.25 and air.decodes(shifted)
-    zeros = air.stream(8768, {0: 10 * air.frame(bits=0 * air.bits[:1])})
+    zeros = air.stream(air.length, {0: 10 * air.frame(bits=0 * air.bits[:1])})
     assert np.array_equal(
         ut.load_frame(air.write(zeros)).y, air.ofdm.demodulate(zeros.astype("c8"))
     )
@@ -130,7 +134,7 @@ def test_dc_is_removed_and_the_all_zero_message_is_not(air):
 
 def test_the_phase_term_is_that_of_the_standard(air):
     """Upconverted at f0, each symbol's carrier has the phase 0 where its prefix ends."""
-    carrier, values = 3.5e9, np.zeros((2, 96, 1))
+    carrier, values = 3.5e9, np.zeros((4, 48, 1))
     values[:, 6::12] = 1
     samples = replace(air.ofdm, prefix=[11, 9], nr_phase_hz=carrier).modulate(values).numpy()[:, 0]
     ends = np.cumsum([11, *[128 + 9, 128 + 11] * 7])

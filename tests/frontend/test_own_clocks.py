@@ -11,7 +11,7 @@ from uura_torch.frontend.live import timings
 from uura_torch.network.layer import ReceiverLayer
 
 PERIOD, RATE = 1096, 3.84e6
-PACKET = ut.Packet(12, check_bits=24)
+PACKET, BRIEF_PACKET = (ut.Packet(num_bits, check_bits=24) for num_bits in (12, 10))
 
 pytestmark = pytest.mark.filterwarnings("error::uura_torch.errors.UuraWarning")
 
@@ -23,7 +23,8 @@ def on_air(air, devices, length, antennas=8, ofdm=None, snr_db=27, packet=PACKET
         payloads.append(air.rng.integers(2, size=packet.payload_bits(slots)).tolist())
         wave = ut.encode(packet.pack(payloads[-1]), air.codebook, ofdm).numpy()
         wave = wave * np.exp(2j * np.pi * offset_hz / RATE * np.arange(len(wave)))
-        channel = np.exp(2j * np.pi * air.rng.random(antennas)) * (10 ** (snr_db / 10) / 96) ** 0.5
+        gain = 10 ** (snr_db / 10) / air.codebook.length
+        channel = np.exp(2j * np.pi * air.rng.random(antennas)) * gain**0.5
         samples[start:][: len(wave)] += np.outer(wave, channel)
     return samples, payloads
 
@@ -44,10 +45,11 @@ def test_overlapping_devices_each_come_with_their_own_timing_carrier_and_snr(air
         assert each.snr_db == pytest.approx(27, abs=3)
 
 
+@pytest.mark.brief
 def test_a_wider_carrier_search_hears_cheap_crystals(air):
     devices = [(15_000, 101_000, 8), (18_300, -47_000, 8)]
-    samples, payloads = on_air(air, devices, 36_000, antennas=4)
-    found = heard(air, samples, carrier_reach_hz=105e3)
+    samples, payloads = on_air(air, devices, 36_000, antennas=4, packet=BRIEF_PACKET)
+    found = heard(air, samples, packet=BRIEF_PACKET, carrier_reach_hz=105e3)
     assert [each.payload.tolist() for each in found] == payloads
     assert [x.carrier_offset_hz for x in found] == pytest.approx([101_000, -47_000], abs=40)
 
@@ -136,8 +138,9 @@ def test_a_wrong_cell_is_counted_and_named_after_a_single_packet(air):
     assert listener.counts[:3] == (0, 1, 0)
 
 
+@pytest.mark.brief
 def test_swapped_i_and_q_are_named_as_for_a_recording(air):
-    samples, _ = on_air(air, [(50_000, 0, 8)], 80_000, antennas=2)
+    samples, _ = on_air(air, [(50_000, 0, 8)], 80_000, antennas=2, packet=BRIEF_PACKET)
     with warnings.catch_warnings(record=True, action="always") as said:
-        assert not heard(air, 1j * samples.conj())
+        assert not heard(air, 1j * samples.conj(), packet=BRIEF_PACKET)
     assert ["--swap-iq" in str(each.message) for each in said] == [True]

@@ -11,16 +11,15 @@ from scipy.io import wavfile
 import uura_torch as ut
 from uura_torch.frontend.alignment import Aligner
 
-LAYOUT = {"grid": "12x8", "fft_size": 128, "prefix": 9, "first_subcarrier": -6, "start": "auto"}
+LAYOUT = {"fft_size": 128, "prefix": 9, "first_subcarrier": -6, "start": "auto"}
 LENGTH = 64 * 137
 
 
 def load(air, files, **reading):
     """The frames, and the text of all warnings."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        frames = ut.load_frames(
-            files, **{**LAYOUT, "codebook": air.codebook, "num_slots": 8, **reading}
-        )
+        known = {"grid": air.ofdm.grid, "codebook": air.codebook, "num_slots": 8}
+        frames = ut.load_frames(files, **LAYOUT | known | reading)
     return frames, " | ".join(str(each.message) for each in caught)
 
 
@@ -51,6 +50,7 @@ def twelve_bits(numbers):
         ("a.cs12", lambda path, x: twelve_bits(x).tofile(path)),
     ],
 )
+@pytest.mark.brief
 def test_ordinary_files_give_the_samples_that_were_written(air, name, write):
     write(air.folder / name, numbers := loud(air, 1))
     (frame,), said = load(air, air.folder / name, start=3000)
@@ -59,6 +59,7 @@ def test_ordinary_files_give_the_samples_that_were_written(air, name, write):
 
 
 @pytest.mark.parametrize("stand_in", [0, 4000, 0x7FFFF000, 0xFFFFFFFF])
+@pytest.mark.brief
 def test_a_wav_file_that_was_written_through_a_pipe_is_read_to_its_end(air, stand_in):
     wavfile.write(path := air.folder / "a.wav", 3_840_000, (loud(air, 1) * 2**15).astype("<i2"))
     (whole,), content = load(air, path, start=3000)[0], path.read_bytes()
@@ -111,6 +112,7 @@ def test_sigmf_recordings_of_one_antenna_each_in_real_pairs_and_capitals(air):
         ),
     ],
 )
+@pytest.mark.brief
 def test_the_remedy_that_is_named_is_the_one_that_works(air, store, given, remedy, right):
     store(loud(air, 2)).tofile(path := air.folder / "rx.bin")
     reading = {"datatype": given, "num_channels": 2}
@@ -132,6 +134,7 @@ def test_another_signal_beside_the_subcarriers_is_no_frame(air, kind):
     assert not search(air, samples)[0]
 
 
+@pytest.mark.brief
 def test_damaged_samples_cost_only_the_frames_that_they_touch(air):
     samples = air.stream(36_000, {4000: air.frame(), 22_000: air.frame()})
     samples[:2000], samples[16_000, 2], samples[25_000, 1] = np.nan, 1e9, np.inf

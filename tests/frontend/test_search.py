@@ -51,6 +51,7 @@ def tone(air, length, subcarrier):
     return 30 * np.exp(2j * np.pi * subcarrier / 128 * np.arange(length))[:, None] * air.noise(8)
 
 
+@pytest.mark.brief
 def test_a_tone_neither_hides_a_frame_nor_is_taken_for_the_all_zero_message(air):
     frames = {5000: air.frame(1000), 25_000: 3 * air.frame(bits=0 * air.bits[:1])}
     samples = air.stream(50_000, {5000: frames[5000]}) + tone(air, 50_000, 20.3)
@@ -84,6 +85,7 @@ def test_a_length_that_is_not_stated_is_that_of_the_codewords(air):
     assert [len(frame.y) for frame in found] == [3, 8]
 
 
+@pytest.mark.brief
 def test_5g_with_its_longer_prefixes_gaps_and_phase_term(air):
     layout = {"prefix": [11, *[9] * 3], "gap_symbols": 2, "first_subcarrier": 20}
     ofdm = replace(air.ofdm, nr_phase_hz=3.5e9, **layout)
@@ -107,6 +109,7 @@ def test_sorted_rows_decode_or_warn_of_the_offset(air, recwarn):
     assert air.decodes(frame) or "--carrier-offset-hz" in str(recwarn.pop().message)
 
 
+@pytest.mark.brief
 def test_a_compressed_archive_is_searched_too(air, tmp_path):
     offsets = {1000: 0, 12_000: 0, 23_000: 0, 34_000: 0, 45_000: 0}
     path = air.write(air.stream(60_000, {start: air.frame() for start in offsets}))

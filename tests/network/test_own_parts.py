@@ -6,7 +6,6 @@ import torch
 import uura_torch as ut
 from uura_torch.layers import Receiver, ReceiverArchitecture, Shortcuts
 from uura_torch.network.features import catalogue
-from uura_torch.training import load_train_config, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::uura_torch.errors.UuraWarning")
 
@@ -134,11 +133,13 @@ class OffsetSmooth(ut.layers.Smooth):
 
 
 @pytest.mark.usefixtures("undrawn")
+@pytest.mark.usefixtures("undrawn")
 def test_own_parts_train_reload_only_as_themselves_and_run_on_workers(tmp_path, frame):
     custom = CUSTOM | {"smooth": OffsetSmooth}
     settings = [f"scenario={SIZES}", "mixture=[{rho: 0.8}]", "receiver={width: 8, depth: 2}"]
     settings += ["steps=3", "batch_size=1", "validation_frames=1", f"out={tmp_path / 'run'}"]
-    train(load_train_config("stitch", settings), custom)
+    # Workers import this file, and have no use for Lightning.
+    ut.training.train(ut.training.load_train_config("stitch", settings), custom)
     mine = ut.load_checkpoint(tmp_path / "run", custom)
     assert type(mine.receiver.layer.link) is ScaledLink and mine.receiver.layer.link.scale != 1
     for wrong in (None, CUSTOM, custom | {"link": ut.layers.Link}):
