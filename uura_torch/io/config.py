@@ -23,7 +23,7 @@ from torch import Tensor
 
 from uura_torch.errors import InputError
 from uura_torch.io.named_codebooks import is_matrix, name_of_codebook
-from uura_torch.io.schemas import frozen, mutable
+from uura_torch.io.schemas import field_types, frozen, mutable
 from uura_torch.io.versions import check_version
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.support.checks import as_choice
@@ -132,13 +132,6 @@ def apply_overrides(tree: DictConfig, overrides: Sequence[str]) -> dict[str, Any
         return {**typing.cast(dict, OmegaConf.to_container(tree, resolve=True)), **verbatim}
 
 
-@cache
-def _hints(schema: Any) -> dict[str, Any]:
-    """The type of each field of the dataclass ``schema``."""
-    hints = typing.get_type_hints(schema)
-    return {each.name: hints[each.name] for each in dataclasses.fields(schema)}
-
-
 def _is_scalar(value: Any) -> bool:
     return value is None or isinstance(value, int | float | str)
 
@@ -152,7 +145,7 @@ def _conform(value: Any, hint: Any, path: str) -> Any:
     if dataclasses.is_dataclass(hint):
         if not isinstance(value, Mapping):
             raise InputError(f"{path.rstrip('.')} must hold 'key: value' settings, got {value!r}")
-        hints = _hints(hint)
+        hints = field_types(typing.cast(Any, hint))
         for key in value:
             if key not in hints:
                 as_choice("key", f"{path}{key}", [path + name for name in hints])
@@ -193,14 +186,15 @@ _converted_before = lru_cache(maxsize=4096, typed=True)(_converted)
 
 def build(schema: type[Schema], settings: Mapping[str, Any]) -> Schema:
     """An instance of the dataclass ``schema`` from plain settings, with every type checked."""
-    if "version" in _hints(schema):
+    kind: Any = schema
+    if "version" in field_types(kind):
         check_version("config", settings.get("version", 1))
-    settings, fields = _conform(settings, schema, ""), {}
+    settings, fields = _conform(settings, kind, ""), {}
     with _explained("config"):
-        for name in _hints(schema):
+        for name in field_types(kind):
             given = [settings[name]] if name in settings else []
             convert = _converted_before if all(map(_is_scalar, given)) else _converted
-            fields[name] = deepcopy(convert(schema, name, *given))
+            fields[name] = deepcopy(convert(kind, name, *given))
         return schema(**{name: frozen(value) for name, value in fields.items()})
 
 

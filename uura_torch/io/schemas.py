@@ -10,6 +10,13 @@ from typing import Any
 _ORIGINAL = "original_schema"
 
 
+@cache
+def field_types(schema: Any) -> dict[str, Any]:
+    """The type of each field of the dataclass ``schema``, by its name."""
+    hints = typing.get_type_hints(schema)
+    return {each.name: hints[each.name] for each in dataclasses.fields(schema)}
+
+
 def _mutable_hint(hint: Any) -> Any:
     if isinstance(hint, types.UnionType):
         return reduce(operator.or_, map(_mutable_hint, typing.get_args(hint)))
@@ -25,7 +32,7 @@ def mutable(schema: Any, only: str | None = None) -> Any:
 
     With ``only`` it has just the field of that name.
     """
-    hints, fields = typing.get_type_hints(schema), []
+    hints, fields = field_types(schema), []
     for each in dataclasses.fields(schema):
         if only not in (None, each.name):
             continue
