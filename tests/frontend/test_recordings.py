@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ import torch
 from scipy.io import wavfile
 
 import uura_torch as ut
-from uura_torch.frontend.alignment import Aligner
+from uura_torch.frontend.alignment import THOROUGH, Aligner
+from uura_torch.frontend.evidence import Excerpt
+from uura_torch.model.slot_codebooks import SlotCodebooks
 
 LAYOUT = {"fft_size": 128, "prefix": 9, "first_subcarrier": -6, "start": "auto"}
 LENGTH = 64 * 137
@@ -122,16 +125,34 @@ def test_the_remedy_that_is_named_is_the_one_that_works(air, store, given, remed
     assert air.decodes(frame) and not said
 
 
-@pytest.mark.parametrize("kind", ["carrier", "wide burst"])
-def test_another_signal_beside_the_subcarriers_is_no_frame(air, kind):
+def neighbour(air, kind, length):
+    """Another signal beside the subcarriers, of a power near 1 on each of its own."""
     if kind == "carrier":
-        burst = np.exp(2j * np.pi * 0.078 * np.arange(9000))
-    else:
-        burst = np.fft.ifft(
-            air.noise(9000) * (abs(np.fft.fftfreq(9000) - 0.2) < 0.14), norm="ortho"
-        )
-    samples = air.stream(20_000, {5000: 100 * burst[:, None] * air.noise(8)})[:, :2]
-    assert not search(air, samples)[0]
+        return np.exp(2j * np.pi * 0.078 * np.arange(length))
+    if kind == "wide burst":
+        band = abs(np.fft.fftfreq(length) - 0.2) < 0.14
+        return np.fft.ifft(air.noise(length) * band, norm="ortho")
+    values = air.noise(length // air.ofdm.num_samples(1), air.codebook.length, 1)
+    return replace(air.ofdm, first_subcarrier=6).modulate(values).numpy()[:, 0]
+
+
+@pytest.mark.brief
+@pytest.mark.parametrize("length", [4500, 9000, 18_000])
+@pytest.mark.parametrize("kind", ["carrier", "wide burst", "the next subcarriers"])
+def test_another_signal_beside_the_subcarriers_is_no_frame(air, kind, length):
+    loud = 100 * neighbour(air, kind, length)[:, None] * air.noise(8)
+    frames, said = search(air, air.stream(length + 11_000, {5000: loud})[:, :2])
+    assert not frames and "not as described" not in said
+
+
+@pytest.mark.brief
+def test_a_frame_is_not_moved_to_take_in_the_idle_sub_slot_before_it(air):
+    samples = torch.from_numpy(air.stream(12_000, {4000: air.frame(12_000)}))
+    excerpt = Excerpt.of(samples, air.ofdm, SlotCodebooks(air.codebook), 8)
+    # Of the two sub-slots that this probe tries, only the second lies in the frame.
+    place = 4000 - air.ofdm.num_samples(1)
+    found = Aligner(excerpt, True, None, []).near(place, THOROUGH[1:])
+    assert found.start == pytest.approx(4000, abs=2)
 
 
 @pytest.mark.brief

@@ -202,6 +202,16 @@ class Aligner:
             turns_only=float(turned) * _TIE > best.evidence + SURE,
         )
 
+    def _anchor(self, frame: Alignment, body: int) -> int:
+        """The first body of the sub-slot of ``frame`` nearest to ``body`` that holds codewords.
+
+        A probe of several sub-slots may have begun on an idle one, just before the frame.
+        """
+        slots = torch.arange(frame.num_slots)
+        own = frame.start + self.excerpt.bodies[slots, 0]
+        idle = self._votes(torch.tensor([frame.start]), slots, frame.offset) <= 0
+        return int(own[((own - body).abs() + idle * len(self.excerpt.samples)).argmin()])
+
     def near(self, place: int, efforts: Sequence[Effort]) -> Alignment | None:
         """The frame that has a sub-slot near ``place``, if any of the ``efforts`` finds one."""
         excerpt = self.excerpt
@@ -212,8 +222,7 @@ class Aligner:
             frame = self._refined(self._around(body, offset))
             if frame.evidence < SURE:
                 continue
-            own = frame.start + excerpt.bodies[: frame.num_slots, 0]
-            final = self._around(int(own[(own - body).abs().argmin()]), frame.offset)
+            final = self._around(self._anchor(frame, body), frame.offset)
             if not (steady := excerpt.steady(final.start, final.num_slots, frame.offset)):
                 return frame._replace(start=final.start, num_slots=final.num_slots)
             rest = replace(self, excerpt=replace(excerpt, ignored=excerpt.ignored | steady))

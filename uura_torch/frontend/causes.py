@@ -42,7 +42,8 @@ _NONE_FITS = (
     "none of the usual causes fits (swapped I and Q, the symbols' phase, the start, the carrier "
     "offset, the subcarriers, the datatype, a header, the channels, the sample rate): check the "
     "codebook, --grid, --fft-size and "
-    "--prefix. It may also be another system's signal, or too many users"
+    "--prefix. It may also be another system's signal, on those subcarriers or loud beside them, "
+    "or too many users"
 )
 
 
@@ -109,6 +110,7 @@ class Inquiry:
     def only_leaks(self, start: int) -> bool:
         """Whether what seem codewords at ``start``, where no frame is, are another signal's."""
         excerpt = self._excerpt(start, min(self.slots, _USUAL_SLOTS), self._offset)
+        excerpt = replace(excerpt, counts_leaks=True)
         slots, offsets = torch.arange(excerpt.num_slots), torch.tensor([self._offset]).double()
         return bool(excerpt.evidence(torch.zeros_like(slots), slots, offsets).nansum() > SURE)
 

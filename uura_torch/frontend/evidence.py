@@ -3,6 +3,10 @@
 A sub-slot's strongest P beams span P of its n0 dimensions. Without codewords that span is
 isotropic, so a codeword's share e in it is Beta(P, n0 - P), and x = -(n0 - (P + 1)/2)·ln(1 - e)
 is Gamma(P) very nearly. A codeword that was sent has a larger x.
+
+What leaks in from a loud signal beside the subcarriers is not isotropic: in each symbol it is
+nearly the same on all of them. So codewords that are as flat, such as the all-zero one, give no
+evidence beside such a signal.
 """
 
 import math
@@ -14,7 +18,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from uura_torch.model.codebook import Codebook
+from uura_torch.model.codebook import Codebook, energy_of
+from uura_torch.model.grid import ResourceGrid
 from uura_torch.model.slot_codebooks import SlotCodebooks
 from uura_torch.model.waveform import Ofdm
 
@@ -22,6 +27,10 @@ _MAX_BEAMS = 8
 _LOADS = ((1, 24.0), (32, 12.0))
 """The two alternatives to noise: so many codewords, each of which adds this much to its x."""
 _ENTRIES = 2**20
+_LOUD_BESIDE = 1.25
+"""The mean power beside the subcarriers, over that on them, from which a leak is feared."""
+_FLAT, _OVER_CHANCE = 0.3, 4.0
+"""A flat codeword has this share of its energy in its symbols' means, and so many times chance."""
 _LINEAR_BITS, _FACTORS = 30, 4
 """From 2³⁰ on, adding 1 changes nothing in single precision, which holds four such factors."""
 
@@ -79,6 +88,25 @@ def subcarrier_tones(ofdm: Ofdm, offsets: Tensor) -> Tensor:
     return torch.exp(-2j * math.pi * cycles).to(torch.complex64)
 
 
+def flat_codewords(codebook: Codebook, grid: ResourceGrid) -> Tensor:
+    """The indices of the codewords that change little from subcarrier to subcarrier."""
+    width = grid.num_subcarriers
+    means = torch.eye(grid.num_symbols, dtype=torch.complex64).repeat_interleave(width, 0)
+    shares = codebook.correlation_energy(means) / width
+    return (shares > max(_FLAT, _OVER_CHANCE / width)).nonzero()[:, 0]
+
+
+def _is_loud_beside(windows: Tensor, values: Tensor, ofdm: Ofdm) -> Tensor:
+    """``[R, F]``: whether the ``windows [R, ...]`` of samples are much louder beside the grid.
+
+    ``values [R, F, ...]`` are their DFT on the grid, under each of F offsets.
+    """
+    size, width = ofdm.fft_size, ofdm.grid.num_subcarriers
+    on_the_grid = energy_of(values.flatten(2)) / size
+    beside = energy_of(windows.flatten(1))[:, None] - on_the_grid
+    return beside * width > _LOUD_BESIDE * max(size - width, 1) * on_the_grid
+
+
 @dataclass(frozen=True)
 class Excerpt:
     """Some beams of a recording, ``[N, P]``, to be tried for frames of up to ``num_slots``."""
@@ -89,6 +117,8 @@ class Excerpt:
     num_slots: int
     ignored: frozenset[int] = frozenset()
     """Codewords that give no evidence."""
+    counts_leaks: bool = False
+    """Whether flat codewords give evidence even beside a loud signal."""
 
     @classmethod
     def of(cls, beams: Tensor, ofdm: Ofdm, codebooks: SlotCodebooks, num_slots: int) -> "Excerpt":
@@ -116,9 +146,12 @@ class Excerpt:
                 lags = keys[rows, 1:] - keys[rows, 1:2]
                 turns = torch.exp(-2j * math.pi / size * offsets[:, None] * lags[:, None])
                 turns = (turns * self.ofdm.phases(lags).conj()[:, None]).to(tones)
-                values = (windows[keys[rows, 1:]] @ tones).unflatten(-1, (len(offsets), -1))
-                y = values.permute(0, 3, 1, 4, 2) * turns[..., None, None]
-                x = codeword_energies(y.flatten(2, 3), codebook)
+                samples = windows[keys[rows, 1:]]
+                values = (samples @ tones).unflatten(-1, (len(offsets), -1))
+                y = (values.permute(0, 3, 1, 4, 2) * turns[..., None, None]).flatten(2, 3)
+                x = codeword_energies(y, codebook)
+                if not self.counts_leaks and (loud := _is_loud_beside(samples, y, self.ofdm)).any():
+                    x[..., flat_codewords(codebook, grid)] *= ~loud[..., None]
                 x[..., [index for index in self.ignored if index < codebook.size]] = 0
                 yield rows, x
 
