@@ -62,6 +62,12 @@ def generator():
 
 
 @pytest.fixture(autouse=True)
+def seeded():
+    """New modules draw their weights from the global generator, whatever test ran before."""
+    torch.default_generator.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
 def unhurried(monkeypatch):
     """Lines of progress come after some seconds. A test that expects one sets that time itself."""
     monkeypatch.setattr("uura_torch.support.progress._QUIET_SECONDS", math.inf)

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 
 import uura_torch as ut
 from uura_torch.frontend.live import timings
@@ -19,9 +20,10 @@ pytestmark = pytest.mark.filterwarnings("error::uura_torch.errors.UuraWarning")
 def on_air(air, devices, length, antennas=8, ofdm=None, snr_db=27, packet=PACKET):
     """Each device is (start, offset in Hz, sub-slots). Gives the samples and the payloads."""
     samples, payloads, ofdm = air.noise(length, antennas), [], ofdm or air.ofdm
+    seeds = torch.Generator().manual_seed(0)
     for start, offset_hz, slots in devices:
         payloads.append(air.rng.integers(2, size=packet.payload_bits(slots)).tolist())
-        wave = ut.encode(packet.pack(payloads[-1]), air.codebook, ofdm).numpy()
+        wave = ut.encode(packet.pack(payloads[-1], seeds), air.codebook, ofdm).numpy()
         wave = wave * np.exp(2j * np.pi * offset_hz / RATE * np.arange(len(wave)))
         gain = 10 ** (snr_db / 10) / air.codebook.length
         channel = np.exp(2j * np.pi * air.rng.random(antennas)) * gain**0.5
