@@ -15,6 +15,7 @@ PANEL = {
     "power": "uniform",
     "num_slots": 4,
 }
+ECHOED = {"grid": "12x8", "codebook": "shuffled_dft", "num_active": 5, "rho": 1, "snr_db": 24}
 LONG = {"num_active": 30, "codeword_length": 200, "num_slots": 6, "rho": 1}
 
 
@@ -143,14 +144,26 @@ def test_sound_frames_of_short_codewords_get_no_warning(draw, length):
         assert score.p_e == 0 and not said
 
 
-def test_a_late_echo_of_a_decoded_message_gives_no_warning(draw, generator):
-    frame = draw(grid="12x8", codebook="shuffled_dft", num_active=5, rho=1, snr_db=20)
+def with_a_late_echo(frame, generator):
+    """The signal of ``frame``, in which one user has a second path beyond the receiver's modes."""
     channels = frame.channels.clone()
     late = torch.exp(-2j * torch.pi * torch.arange(96) * 5 / 12)[:, None]
     channels[:, :, 0] += 0.7 * channels[:, :, 1].flip(-1) * late
-    y = transmit(frame.true_indices, frame.gains, channels, frame.codebook, 1.0, generator)
-    score, said = decoded(frame, y)
+    return transmit(frame.true_indices, frame.gains, channels, frame.codebook, 1.0, generator)
+
+
+def test_a_late_echo_of_a_decoded_message_gives_no_warning(draw, generator):
+    frame = draw(**ECHOED)
+    score, said = decoded(frame, with_a_late_echo(frame, generator))
     assert score.p_e == 0 and not said
+
+
+@pytest.mark.filterwarnings("error::uura_torch.errors.UuraWarning")
+def test_a_late_echo_gives_no_warning_in_a_stream_whose_window_holds_only_its_end(draw, generator):
+    frame, idle = draw(**ECHOED), draw(**ECHOED | {"num_active": 0}).y
+    # The model is first tested on the sub-slots from 8 to 15.
+    air = torch.cat([idle[:5], with_a_late_echo(frame, generator), idle])
+    assert len(list(ut.listen(air, frame.codebook, 1.0, 8, grid=frame.grid))) == 5
 
 
 def test_one_faded_user_among_many_faint_ones_is_not_called_late(draw, generator):

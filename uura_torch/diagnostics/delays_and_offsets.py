@@ -11,6 +11,8 @@ from uura_torch.model.codebook import Codebook, abs2
 from uura_torch.model.grid import ResourceGrid
 from uura_torch.network.aliases import mistuned, offsets_in
 from uura_torch.network.layer import Stage
+from uura_torch.network.spectra import Modes
+from uura_torch.network.state import Tracks
 from uura_torch.network.window import Window
 
 _PREFIX = 0.08
@@ -110,6 +112,47 @@ def shifted_by_whole_cycles(window: Window, grid: ResourceGrid) -> bool:
     return True
 
 
+def _decoded(tracks: Tracks) -> Tensor:
+    """``[L, P]``: the codewords of the sure tracks. In a stream, those need not span the window."""
+    is_sure = tracks.probability.where(tracks.present, 1).prod(1) > _DECODED
+    is_linked = tracks.present.sum(1) >= min(2, tracks.present.shape[1])
+    return tracks.indices[is_sure & is_linked].T
+
+
+def _followed_cycles(modes: Modes) -> int:
+    """How many whole cycles across the band the receiver's modes hold."""
+    return min(math.ceil(float(modes.atoms.delays.max())), len(modes.shapes) - 2)
+
+
+def _stray_paths(stage: Stage, grid: ResourceGrid, harmless: Tensor) -> tuple[float, float]:
+    """How far paths stand out in the residual: one that is off tune, and one that is late.
+
+    Each is sought in cells of whole cycles outside what the modes hold, and stays under 1 by
+    chance. Paths of the ``harmless [L, P]`` codewords do not count.
+    """
+    window, (before, residual, *_) = stage.window, stage.proposal
+    slots = list(zip(residual.weighted, window.codebooks, strict=True))[:_SLOTS]
+    size = window.codebooks[0].size
+    effective_antennas = max(round(float(before.clutter.whitener.effective_antennas)), 1)
+    level = _MARGIN * idle_quantile(effective_antennas, _FALSE_WARNINGS / (size * _MOST_CELLS))
+    # In sorted rows, a late path also looks like a neighbouring codeword that is off tune.
+    neighbours = harmless
+    if (offsets := offsets_in(window)) is not None:
+        neighbours = (harmless[..., None] + offsets) % size
+
+    def strongest(phases: Tensor, cycles: list[int], spared: Tensor) -> float:
+        peaks = (_standing_out(*slot, phases, cycles).max(0) for slot in slots)
+        pairs = zip(peaks, spared, strict=False)
+        total = sum(float(peak) for (peak, word), own in pairs if word not in own)
+        return total / len(slots) / level
+
+    in_time, in_band = _phases(grid, window.y.device)
+    first = _followed_cycles(stage.state.modes) + 1
+    later = list(range(first, min(grid.num_subcarriers - 1, first + _MOST_CELLS)))
+    by_offset = strongest(in_time, _offsets(grid.num_symbols), neighbours)
+    return by_offset, strongest(in_band, later, harmless)
+
+
 def beyond_the_model(
     stage: Stage, grid: ResourceGrid, floor: float, judged: slice, troubled: bool
 ) -> ModelWarning | None:
@@ -117,12 +160,12 @@ def beyond_the_model(
 
     ``floor`` is the clutter's, and ``troubled`` says that many messages seem to be lost.
     """
-    window, (before, residual, *_), tracks = stage.window, stage.proposal, stage.state.tracks
-    tones, symbols, atoms = grid.num_subcarriers, grid.num_symbols, stage.state.modes.atoms
+    window, tracks, modes = stage.window, stage.state.tracks, stage.state.modes
+    tones = grid.num_subcarriers
     spectra = tracks.spectra[tracks.probability.mean(1) > 0.5].sum(1)
-    delays = spectra @ atoms.delays / spectra.sum(1) / tones
+    delays = spectra @ modes.atoms.delays / spectra.sum(1) / tones
     late = int((delays > _PREFIX).sum())
-    spoilt = tones >= 6 and _edge_excess(residual.raw[judged], grid) > _EDGE
+    spoilt = tones >= 6 and _edge_excess(stage.proposal.residual.raw[judged], grid) > _EDGE
     if spoilt and late > _LATE_SHARE * len(delays):
         return ModelWarning(
             f"the delays of {late} of {len(delays)} users, up to {float(delays.max()):.0%} of a "
@@ -133,36 +176,15 @@ def beyond_the_model(
         return off_tune()
     if floor < _UNEXPLAINED * float(abs2(window.y).mean()):
         return None
-
-    # Cells of whole cycles, along the symbols and across the band, outside what the modes hold.
-    reach = min(math.ceil(float(atoms.delays.max())), len(stage.state.modes.shapes) - 2)
-    later = list(range(reach + 1, min(tones - 1, reach + 1 + _MOST_CELLS)))
-    slots = list(zip(residual.weighted, window.codebooks, strict=True))[:_SLOTS]
-    effective_antennas = max(round(float(before.clutter.whitener.effective_antennas)), 1)
-    level = _MARGIN * idle_quantile(
-        effective_antennas, _FALSE_WARNINGS / (slots[0][1].size * _MOST_CELLS)
-    )
-    # A late echo of a message that was decoded has cost nothing.
-    decoded = tracks.indices[(tracks.confidence > _DECODED) & (not troubled)].T
-    # In sorted rows, such a path also looks like a neighbouring codeword that is off tune.
-    neighbours = decoded
-    if (offsets := offsets_in(window)) is not None:
-        neighbours = (decoded[..., None] + offsets) % slots[0][1].size
-
-    def strongest(phases: Tensor, cycles: list[int], harmless: Tensor) -> float:
-        peaks = (_standing_out(*slot, phases, cycles).max(0) for slot in slots)
-        pairs = zip(peaks, harmless, strict=False)
-        return sum(float(peak) for (peak, word), own in pairs if word not in own) / len(slots)
-
-    in_time, in_band = _phases(grid, window.y.device)
-    by_offset = strongest(in_time, _offsets(symbols), neighbours)
-    by_delay = strongest(in_band, later, decoded)
-    if by_offset > max(level, by_delay) or (spoilt and by_delay <= level):
+    # A late echo of a message that was decoded has cost nothing, unless many others are lost.
+    decoded = _decoded(tracks)
+    by_offset, by_delay = _stray_paths(stage, grid, decoded[:, :0] if troubled else decoded)
+    if by_offset > max(1, by_delay) or (spoilt and by_delay <= 1):
         return off_tune()
-    if by_delay > level:
+    if by_delay > 1:
         return ModelWarning(
             f"the users' delays are too long for a grid as wide as {grid}: the receiver follows "
-            f"{reach} cycles across the band, so messages are lost or wrong. Use fewer subcarriers "
-            "and more symbols, or correct the users' timing advance or --start"
+            f"{_followed_cycles(modes)} cycles across the band, so messages are lost or wrong. Use "
+            "fewer subcarriers and more symbols, or correct the users' timing advance or --start"
         )
     return None
