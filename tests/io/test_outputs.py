@@ -16,6 +16,7 @@ from train.rebuild import recipe
 from uura_torch.io.atomic import atomic_path
 from uura_torch.io.checkpoint import checkpoint_path, load_checkpoint, stored_config
 from uura_torch.io.config import build
+from uura_torch.network.features import catalogue
 from uura_torch.training import TrainConfig, load_train_config
 
 READERS = {
@@ -68,6 +69,7 @@ def test_the_shipped_receiver_records_its_recipe_and_a_clean_commit():
     assert build(TrainConfig, stored) == replace(recipe("receiver", Path()), out=None)
     assert stored["init"] == "receiver_first_stage" and first["init"] is None
     assert all(entry in stored["mixture"] for entry in first["mixture"])
+    assert stored["receiver"]["without"] == list(catalogue.SPARED)
 
 
 @pytest.mark.parametrize(

@@ -94,6 +94,8 @@ def fit_shipped_weights(
     if pair is None or embed is None:
         return
     count = pair.shape[-1] + embed.shape[-1] // 2
+    if count == len(target.names):
+        return
     for source in FeatureSet(catalogue.FIRST_NAMES), FeatureSet(without=catalogue.SPARED):
         if count == len(source.names) and set(source.names) < set(target.names):
             weights.update(_rearranged(weights, source, target, prefix))
