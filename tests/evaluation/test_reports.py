@@ -120,6 +120,12 @@ def test_letters_and_signs_are_typeset_without_any_package(text, typeset):
     assert escaped(text) == typeset
 
 
+def test_the_variants_of_a_greek_letter_stay_apart():
+    assert escaped("ϖ₁") == r"$\varpi$${}_{1}$"
+    assert len(set(map(escaped, letters := "πϖθϑρϱεϵφϕσς"))) == len(letters)
+
+
+@pytest.mark.filterwarnings("ignore:pdfLaTeX cannot set")
 @given(st.text())
 def test_any_label_becomes_ascii_with_balanced_braces(text):
     plain = re.sub(r"\\.", "", typeset := escaped(text))

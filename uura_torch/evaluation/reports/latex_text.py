@@ -16,14 +16,19 @@ _ESCAPES = {
     # After the end of a row these would be taken for its arguments.
     "[": "{[}",
     "*": "{*}",
+    # After ! or ? it would turn that sign upside down.
+    "`": "{}`",
 }
-_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
+_GREEK = "αβγδζηθικλμνξπρστυχψωΓΔΘΛΞΠΣΥΦΨΩ"
 _SIGNS = {
     **{"≤": r"\leq", "≥": r"\geq", "≠": r"\neq", "≈": r"\approx", "≪": r"\ll", "≫": r"\gg"},
     **{"±": r"\pm", "×": r"\times", "÷": r"\div", "·": r"\cdot", "−": "-", "∼": r"\sim"},
     **{"→": r"\rightarrow", "←": r"\leftarrow", "↔": r"\leftrightarrow", "∞": r"\infty"},
     **{"∈": r"\in", "∑": r"\sum", "√": r"\surd", "∂": r"\partial", "∝": r"\propto"},
     **{"°": r"^\circ", "ℓ": r"\ell", "‖": r"\|", "′": "'", "ς": r"\varsigma", "∆": r"\Delta"},
+    # Unicode's variant letters. TeX takes the plain epsilon and phi for its variants.
+    **{"ϖ": r"\varpi", "ϑ": r"\vartheta", "ϱ": r"\varrho"},
+    **{"ϵ": r"\epsilon", "ε": r"\varepsilon", "ϕ": r"\phi", "φ": r"\varphi"},
 }
 _PUNCTUATION = {"–": r"\textendash{}", "—": r"\textemdash{}", "…": r"\ldots{}", "ß": r"\ss{}"}
 _PUNCTUATION |= {"‘": "`", "’": "'", "“": "``", "”": "''", "ø": r"\o{}", "Ø": r"\O{}"}
