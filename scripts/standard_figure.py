@@ -1,4 +1,4 @@
-"""The README's figure, from the folders of ``uura evaluate standard`` and ``standard_pilots``."""
+"""The figure of the standard test, from the sweeps ``standard`` and ``standard_pilots``."""
 
 from pathlib import Path
 
@@ -17,7 +17,7 @@ def main(folders: tuple[str, ...]) -> None:
     """Put the crossings of all FOLDERS into one figure."""
     sweeps = [read_sweep(folder) for folder in folders]
     crossings = [row for sweep in sweeps for row in sweep.crossings]
-    look = Look(labels={"tracking": "learned", "pilots": "our pilot-based rival"})
+    look = Look(labels={"tracking": "static search", "pilots": "our pilot-based rival"})
     threshold_figure(sweeps[0].plan.config, crossings, look).savefig(FIGURE, dpi=130)
 
 
