@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -108,7 +109,7 @@ def test_another_cell_hears_nothing_and_says_why(devices):
 
 
 @pytest.mark.parametrize("kind", ["fifo", "growing file"])
-def test_samples_are_taken_as_they_are_written(devices, uura, kind):
+def test_samples_are_taken_as_they_are_written(devices, uura, monkeypatch, kind):
     data, path = devices.stream([1, 9], 20).astype("<c8").tobytes(), devices.air.folder / "live"
     os.mkfifo(path) if kind == "fifo" else path.touch()
 
@@ -119,6 +120,9 @@ def test_samples_are_taken_as_they_are_written(devices, uura, kind):
                 time.sleep(0.05)
 
     (writer := threading.Thread(target=write)).start()
+    # The reader's clock stands still until the writer is done, however slow the machine is.
+    clock = SimpleNamespace(monotonic=lambda: 0, time=lambda: 0 if writer.is_alive() else np.inf)
+    monkeypatch.setattr(live, "time", clock)
     status, out, _ = uura("listen", path, *devices.flags(), "--wait", 1.5)
     writer.join()
     assert status == 0 and texts(map(json.loads, out.splitlines())) == TEXTS[:2]

@@ -99,8 +99,8 @@ def test_a_device_that_drowns_under_another_timing_is_named(air):
 def test_a_live_source_is_read_while_the_decoder_is_busy_and_excess_bursts_are_shed(
     air, monkeypatch
 ):
-    starts = [60_000 + n * 40_000 for n in range(6)]
-    samples, payloads = on_air(air, [(start, 0, 8) for start in starts], 310_000, antennas=2)
+    starts = [60_000 + n * 40_000 for n in range(10)]
+    samples, payloads = on_air(air, [(start, 0, 8) for start in starts], 470_000, antennas=2)
     first_layer, all_read, layer = threading.Event(), threading.Event(), ReceiverLayer.forward
 
     def busy(*given):
@@ -115,11 +115,12 @@ def test_a_live_source_is_read_while_the_decoder_is_busy_and_excess_bursts_are_s
         all_read.set()
 
     monkeypatch.setattr(ReceiverLayer, "forward", busy)
-    listener = ut.SampleListener(air.codebook, air.ofdm, packet=PACKET, buffer_mb=1.8)
+    # The buffer holds all samples before the first layer, so no race of the threads can shed those.
+    listener = ut.SampleListener(air.codebook, air.ofdm, packet=PACKET, buffer_mb=3)
     with pytest.warns(ut.LoadWarning, match="shed"):
         found = list(listener.listen(radio(), live=True))
     counts = listener.counts
-    assert 2 <= counts.delivered == len(found) < 6 and counts.shed >= 6 - len(found)
+    assert 2 <= counts.delivered == len(found) < 10 and counts.shed >= 10 - len(found)
     for each in found:
         assert each.sample == pytest.approx(starts[payloads.index(each.payload.tolist())], abs=1)
 
