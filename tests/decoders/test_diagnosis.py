@@ -15,7 +15,7 @@ PANEL = {
     "power": "uniform",
     "num_slots": 4,
 }
-ECHOED = {"grid": "12x8", "codebook": "shuffled_dft", "num_active": 5, "rho": 1, "snr_db": 24}
+ECHOED = {"grid": "12x8", "codebook": "shuffled_dft", "num_active": 5, "rho": 1, "snr_db": 20}
 LONG = {"num_active": 30, "codeword_length": 200, "num_slots": 6, "rho": 1}
 
 
@@ -160,7 +160,7 @@ def test_a_late_echo_of_a_decoded_message_gives_no_warning(draw, generator):
 
 @pytest.mark.filterwarnings("error::uura_torch.errors.UuraWarning")
 def test_a_late_echo_gives_no_warning_in_a_stream_whose_window_holds_only_its_end(draw, generator):
-    frame, idle = draw(**ECHOED), draw(**ECHOED | {"num_active": 0}).y
+    frame, idle = draw(**ECHOED | {"snr_db": 24}), draw(**ECHOED | {"num_active": 0}).y
     # The model is first tested on the sub-slots from 8 to 15.
     air = torch.cat([idle[:5], with_a_late_echo(frame, generator), idle])
     assert len(list(ut.listen(air, frame.codebook, 1.0, 8, grid=frame.grid))) == 5
